@@ -1,0 +1,10 @@
+"""Symbols and channel taps in, one-bit antenna streams out.
+
+The names in `__all__` are the public interface; the modules behind them may change.
+"""
+
+from precoder.api import SlotPrecoder, precode
+from precoder.psk import demodulate, modulate, safety_margin
+from precoder.registry import method_names
+
+__all__ = ["SlotPrecoder", "demodulate", "method_names", "modulate", "precode", "safety_margin"]

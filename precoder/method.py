@@ -1,0 +1,88 @@
+"""What a precoding method is: the contract between a method's module and the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from precoder.arrays import Bits, Complex, Ints
+from precoder.bits import to_bits
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked options of one precoding job; a method reads those it has use for."""
+
+    order: int
+    solver: str = "native"
+    lookahead: int | None = None
+    snr_db: float | None = None
+    warmup_slots: int = 0
+
+
+class Size(NamedTuple):
+    """The dimensions of a job."""
+
+    antennas: int
+    users: int
+    taps: int
+    slots: int
+
+
+class Engine(Protocol):
+    """One block's precoder, from a cold start."""
+
+    fallbacks: int
+    """Programs whose native answer failed its certificate and went to HiGHS."""
+
+    def push(self, symbols: Ints, final: bool) -> Bits:
+        """Take checked symbols [slot, user]; give the slots now designed, [slot, 2 * antenna].
+
+        `symbols` may be empty. `final` ends the block, and all remaining slots come out. The
+        bits never depend on how the symbols were split between calls.
+        """
+
+
+BlockDesign = Callable[[Complex, Ints, Options], Complex]
+"""(channel [tap, user, antenna], symbols [slot, user], options) -> signal [slot, antenna]."""
+
+
+class WholeBlock:
+    """The engine of a method that needs all symbols first; it sends the design's signs."""
+
+    def __init__(self, design: BlockDesign, channel: Complex, options: Options) -> None:
+        self.fallbacks = 0
+        self._design, self._channel, self._options = design, channel, options
+        self._symbols: list[Ints] = []
+
+    def push(self, symbols: Ints, final: bool) -> Bits:
+        if len(symbols):
+            self._symbols.append(symbols.copy())
+        if not (final and self._symbols):
+            return np.zeros((0, 2 * self._channel.shape[2]), np.bool_)
+        return to_bits(self._design(self._channel, np.concatenate(self._symbols), self._options))
+
+
+@dataclass(frozen=True)
+class Method:
+    """A precoding method. Exactly one of `engine` and `reference` is set."""
+
+    memory_bytes: Callable[[Size, Options], float]
+    """An upper estimate of the working memory. Raises ValueError for a size it refuses."""
+
+    engine: Callable[[Complex, Options], Engine] | None = None
+    """Builds a one-bit precoder for a checked channel [tap, user, antenna]."""
+
+    reference: BlockDesign | None = None
+    """Gives a yardstick's unquantised signal, on the scale where one bit is ±1±1j."""
+
+    delay: Callable[[int, Options], int] | None = None
+    """Slots of look-ahead, given the number of taps; None for the whole block."""
+
+    snr: Literal["unused", "optional", "needed"] = "unused"
+    solvers: tuple[str, ...] = ("native",)
+    takes_lookahead: bool = False
+
+    advice: Callable[[Complex], str | None] | None = None
+    """A warning, if the method is known to do badly on this channel."""

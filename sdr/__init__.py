@@ -1,0 +1,4 @@
+"""One-bit streams in, received samples out.
+
+The names in `__all__` are the public interface; the modules behind them may change.
+"""

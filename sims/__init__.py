@@ -1,0 +1,1 @@
+"""Turning samples into figures: counts, intervals, sweeps, plots and benchmarks."""

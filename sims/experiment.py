@@ -1,0 +1,142 @@
+"""One experiment: the settings that decide its counts, and the steps that follow from them."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
+
+from precoder import limits
+from precoder.api import SlotPrecoder
+from precoder.arrays import Complex, Ints
+from precoder.checks import SOLVERS, check_job, check_options, check_size
+from precoder.method import Options, Size
+from precoder.psk import check_order
+from precoder.registry import find_method, spell
+from sdr.channel_settings import ChannelSettings
+from sdr.flaws import FlawSettings
+from sdr.seeds import block_rng
+from sdr.settings import Count, Settings, one_of
+from sdr.simulator import Simulator, file_sizes
+
+MAX_BLOCKS = 1_000_000_000
+Decibels = Annotated[float, Field(ge=-limits.MAX_SNR_DB, le=limits.MAX_SNR_DB)]
+
+
+class LinkSettings(Settings):
+    """The `[link]` section of the config."""
+
+    antennas: Count = Field(default=64, ge=1, le=limits.MAX_ANTENNAS)
+    users: Count = Field(default=4, ge=1, le=limits.MAX_USERS)
+    order: Annotated[Count, AfterValidator(check_order)] = 8
+    slots_per_block: Count = Field(default=256, ge=1, le=limits.MAX_SLOTS)
+    blocks: Count = Field(default=200, ge=1, le=MAX_BLOCKS)
+    snr_db: Decibels = 5.0
+    warmup_slots: Count = Field(default=0, ge=0)
+
+    @model_validator(mode="after")
+    def _some_slot_counts(self) -> Self:
+        if self.warmup_slots >= self.slots_per_block:
+            raise ValueError(
+                f"warmup_slots ({self.warmup_slots}) leaves no slot to count; "
+                f"make it less than slots_per_block ({self.slots_per_block})"
+            )
+        return self
+
+    @property
+    def bits_per_symbol(self) -> int:
+        return self.order.bit_length() - 1
+
+
+class PrecoderSettings(Settings):
+    """The `[precoder]` section of the config."""
+
+    method: Annotated[str, AfterValidator(spell)] = "max-sum-min"
+    solver: Annotated[str, one_of("solver", *SOLVERS)] = "native"
+    lookahead: Count | None = Field(default=None, ge=0, le=limits.MAX_TAPS)
+    design_snr_db: Decibels | Literal["link"] | None = None
+
+
+class Experiment(Settings):
+    """What the link and a sweep point share. Building one opens no file and runs no user code."""
+
+    seed: Count = Field(default=1, ge=0, lt=2**63)
+    link: LinkSettings = LinkSettings()
+    channel: ChannelSettings = ChannelSettings()
+    flaws: FlawSettings = FlawSettings()
+    precoder: PrecoderSettings = PrecoderSettings()
+
+    def sized(self) -> Self:
+        """This experiment with the sizes that its channel file fixes, if it has one."""
+        sizes = file_sizes(self.channel)
+        for key, size in sizes.items():
+            if key in self.link.model_fields_set and getattr(self.link, key) != size:
+                raise ValueError(
+                    f"link.{key} is {getattr(self.link, key)}, but {self.channel.path} has "
+                    f"{size} {key}. Leave link.{key} out, or check channel.axes"
+                )
+        link = self.link.model_copy(update=sizes)
+        check_size(Size(link.antennas, link.users, 1, 1))
+        return self.model_copy(update={"link": link})
+
+    def checked(self) -> Self:
+        """`sized()`, after trying the channel and the method. Raises ValueError for bad input."""
+        sized = self.sized()
+        sized.check_method(sized.simulator().known_taps(0))
+        return sized
+
+    def check_method(self, taps: Complex) -> str | None:
+        """Refuse a job that the method cannot do; give its warning about these taps, if any."""
+        link, method = self.link, find_method(self.precoder.method)
+        size = Size(link.antennas, link.users, len(taps), link.slots_per_block)
+        check_job(self.precoder.method, method, size, self.options())
+        return method.advice(taps) if method.advice else None
+
+    def options(self) -> Options:
+        """The method's options. Experiments that differ only in SNR and give equal options
+        send the same signal. One config serves many methods, so each gets what it can use."""
+        chosen, method = self.precoder, find_method(self.precoder.method)
+        snr_db = chosen.design_snr_db
+        if isinstance(snr_db, str) or (snr_db is None and method.snr == "needed"):
+            snr_db = self.link.snr_db
+        given = Options(
+            self.link.order,
+            chosen.solver,
+            chosen.lookahead if method.takes_lookahead else None,
+            snr_db,
+            self.link.warmup_slots,
+        )
+        return check_options(chosen.method, method, given)
+
+    def simulator(self) -> Simulator:
+        """The simulated DACs, channel and noise."""
+        link = self.link
+        return Simulator(
+            self.channel,
+            self.flaws,
+            seed=self.seed,
+            antennas=link.antennas,
+            users=link.users,
+            slots=link.slots_per_block,
+        )
+
+    def payload(self, block: int) -> Ints:
+        """The block's symbols, [slot, user]: the top bits of raw PCG64 words.
+
+        NumPy keeps raw words the same in every version, so all hosts and replays agree.
+        """
+        link = self.link
+        words = block_rng(self.seed, block, "payload").bit_generator.random_raw(
+            (link.slots_per_block, link.users)
+        )
+        return (words >> np.uint64(64 - link.bits_per_symbol)).astype(np.int64)
+
+    def sender(self, taps: Complex) -> SlotPrecoder:
+        """A one-bit precoder for one block with these taps."""
+        return SlotPrecoder(taps, self.precoder.method, **vars(self.options()))
+
+    def design(self, taps: Complex, symbols: Ints) -> tuple[Complex, int]:
+        """A block's signal [slot, antenna], of a method or a yardstick, and its fallbacks."""
+        if reference := find_method(self.precoder.method).reference:
+            return reference(taps, symbols, self.options()), 0
+        sender = self.sender(taps)
+        return np.concatenate([sender.feed(symbols), sender.finish()]), sender.fallbacks

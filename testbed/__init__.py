@@ -1,0 +1,1 @@
+"""Running the testbed: config, wire, the three roles, supervisor, reports, command line."""

@@ -1,0 +1,5 @@
+"""The command that measures speed."""
+
+import typer
+
+app = typer.Typer()

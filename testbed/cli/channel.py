@@ -1,0 +1,5 @@
+"""The commands about channels."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""The command that compares all methods."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""The commands that run the link."""
+
+import typer
+
+app = typer.Typer()

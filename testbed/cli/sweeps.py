@@ -1,0 +1,5 @@
+"""The commands that sweep and draw."""
+
+import typer
+
+app = typer.Typer()
