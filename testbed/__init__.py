@@ -1,1 +1,21 @@
-"""Running the testbed: config, wire, the three roles, supervisor, reports, command line."""
+"""Running the testbed from Python: `run` for the link, `sweep` for curves.
+
+The names in `__all__` are the public interface; the modules behind them may change.
+"""
+
+import pkgutil
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from testbed.running import run
+    from testbed.sweeping import sweep
+
+__all__ = ["run", "sweep"]
+_HOMES = {"run": "testbed.running:run", "sweep": "testbed.sweeping:sweep"}
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, so that `onebit --help` need not import NumPy.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'testbed' has no attribute {name!r}")
+    return pkgutil.resolve_name(_HOMES[name])

@@ -39,8 +39,8 @@ def require_empty(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def held(folder: Path) -> Iterator[None]:
-    """Keep other onebit processes out of `folder`. The hold ends when this process does."""
+def held(folder: Path) -> Iterator[int]:
+    """Keep other onebit processes out of `folder`, while any process has the handle open."""
     handle = os.open(folder, os.O_RDONLY)
     try:
         try:
@@ -51,6 +51,6 @@ def held(folder: Path) -> Iterator[None]:
             ) from None
         except OSError:
             pass  # some network file systems cannot lock
-        yield
+        yield handle
     finally:
         os.close(handle)

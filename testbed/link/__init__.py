@@ -1,0 +1,1 @@
+"""What joins the three roles: messages, sockets, streams and the control channel."""

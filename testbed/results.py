@@ -1,0 +1,172 @@
+"""A run's folder: starting or resuming one, and writing `result.json` (docs/results.md)."""
+
+import contextlib
+import hashlib
+import io
+import json
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from precoder import plugins
+from sims.files import read_stored, write_atomically
+from testbed.config import Config, load_config
+from testbed.folders import require_empty
+from testbed.link.notes import ROLES, Facts, Outcome, Role, differences, shared_settings
+from testbed.meter import Meter
+
+RESULT_FORMAT = 1
+RESULT, CONFIG, POINTS, RECORDING = "result.json", "config.toml", "constellation.npz", "recording"
+UNDER_WAY = Outcome(
+    status="interrupted",
+    reason="the run had not ended when this was written: it is still going, or it was killed",
+)
+Result = dict[str, Any]
+
+
+def versions() -> dict[str, str]:
+    """The versions of what can change a count."""
+    found = {"python": platform.python_version()}
+    for name in ("onebit-testbed", "numpy", "scipy", "numba", "highspy", "pyzmq"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+def read_result(folder: Path) -> Result:
+    """The folder's `result.json`."""
+    return read_stored(folder / RESULT, RESULT_FORMAT)
+
+
+def _store(folder: Path, result: Result) -> None:
+    write_atomically(folder / RESULT, json.dumps(result, indent=1) + "\n")
+
+
+def _fingerprints(config: Config) -> dict[str, str]:
+    """Digests of the user's files that this host has; of a large file, of its size and ends."""
+    own = plugins.split(config.precoder.method)
+    digests = {}
+    for name in filter(None, (config.channel.path, own[0] if own else None)):
+        with contextlib.suppress(OSError), open(name, "rb") as file:
+            head = file.read(1 << 23)
+            file.seek(max(len(head), (size := os.fstat(file.fileno()).st_size) - (1 << 23)))
+            digest = hashlib.sha256(b"%d" % size + head + file.read())
+            digests[Path(name).name] = digest.hexdigest()
+    return digests
+
+
+def _check_resumable(folder: Path, config: Config, record: bool) -> None:
+    earlier = read_result(folder)
+    elsewhere = "Earlier results are never overwritten; choose another --out"
+    try:
+        done = Meter(config, earlier["checkpoint"]).block
+        finished = earlier["status"] == "complete" or done > earlier["blocks"]["planned"]
+        lost_all_there_is = done == earlier["blocks"]["planned"] and earlier["slots"]["lost"]
+        files = dict(earlier["files"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{folder / RESULT} is not a run that can resume. {elsewhere}") from error
+    if finished or lost_all_there_is:
+        raise ValueError(f"{folder} holds a finished run. {elsewhere}")
+    stored = shared_settings(load_config(folder / CONFIG))
+    if differ := differences(stored, shared_settings(config), "there", "now"):
+        raise ValueError(f"{folder} holds a run with other settings: {differ}. {elsewhere}")
+    for name, digest in _fingerprints(config).items():
+        if files.get(name, digest) != digest:
+            raise ValueError(f"{name} has changed since the run in {folder} began. {elsewhere}")
+    if record and done and not (folder / RECORDING).is_dir():
+        raise ValueError(f"the run in {folder} began without --record; resume it without")
+
+
+def open_run(folder: Path, config: Config, record: bool) -> int | None:
+    """Ready a held folder for this run. Gives the block to resume at, or None for a new run."""
+    if (folder / RESULT).exists():
+        _check_resumable(folder, config, record)
+        earlier = read_result(folder) | UNDER_WAY.model_dump() | {"first_slot_time": None}
+        _store(folder, earlier)
+        return int(earlier["checkpoint"]["blocks"])
+    require_empty(folder)
+    write_atomically(folder / CONFIG, config.to_toml())
+    Ledger(folder, config).write(Meter(config), UNDER_WAY, {})
+    return None
+
+
+def amend(folder: Path, outcome: Outcome) -> Result:
+    """The folder's result, given `outcome` if the receiver did not live to write one."""
+    result = read_result(folder)
+    if result["reason"] == UNDER_WAY.reason and outcome.status != "complete":
+        result |= outcome.model_dump()
+        with contextlib.suppress(OSError):  # the disk may be the very fault; the file is still true
+            _store(folder, result)
+    return result
+
+
+def _timing(config: Config, facts: dict[Role, Facts]) -> dict[str, Any]:
+    stages = {role: times for role in ROLES if role in facts and (times := facts[role].times)}
+    return {
+        "slot_rate_hz": config.wire.slot_rate_hz,
+        "late_slots": facts["driver"].late if "driver" in facts else 0,
+        "limiting_stage": min(stages, key=lambda r: stages[r].max_slots_per_second, default=None),
+        "stages": {role: times.model_dump() for role, times in stages.items()},
+    }
+
+
+class Ledger:
+    """Writes a run's results, carrying on from those already in its folder."""
+
+    def __init__(self, folder: Path, config: Config) -> None:
+        self._folder, self._config = folder, config
+        self.earlier = read_result(folder) if (folder / RESULT).exists() else {}
+        self._files = self.earlier.get("files", {}) | _fingerprints(config)
+        self._versions = versions()
+
+    def write_points(self, meter: Meter) -> None:
+        """Store the latest samples, for the constellation plot."""
+        if points := meter.points():
+            buffer = io.BytesIO()
+            np.savez(buffer, samples=points["samples"], symbols=points["symbols"].astype(np.int8))
+            write_atomically(self._folder / POINTS, buffer.getvalue())
+
+    def write(
+        self,
+        meter: Meter,
+        outcome: Outcome,
+        facts: dict[Role, Facts],
+        slots_per_second: float | None = None,
+        first_slot_time: float | None = None,
+    ) -> None:
+        """Replace `result.json`."""
+        earlier, everyone = self.earlier, facts.values()
+        precoder, driver = facts.get("precoder", Facts()), facts.get("driver", Facts())
+        counts = meter.counts(precoder.positions.get("slots", 0), sum(f.lost for f in everyone))
+        if counts["slots"]["counted_to"] < earlier.get("slots", {}).get("counted_to", 0):
+            counts = {key: earlier[key] for key in counts}  # a resumed run has not caught up yet
+        checkpoint = counts.pop("checkpoint")
+        warnings = [*earlier.get("warnings", []), *(text for f in everyone for text in f.warnings)]
+        other_versions = {
+            f"{name} ({role})": version
+            for role, theirs in facts.items()
+            for name, version in theirs.versions.items()
+            if version != self._versions.get(name)
+        }
+        result = {
+            "format": RESULT_FORMAT,
+            **outcome.model_dump(),
+            **counts,
+            "slots_per_second": slots_per_second,
+            "first_slot_time": first_slot_time,
+            "fallbacks": earlier.get("fallbacks", 0) + precoder.fallbacks,
+            "ignored_messages": earlier.get("ignored_messages", 0)
+            + sum(f.ignored for f in everyone),
+            "warnings": list(dict.fromkeys(warnings)),
+            "radio": driver.radio or earlier.get("radio", {}),
+            "timing": _timing(self._config, facts),
+            "versions": self._versions | other_versions,
+            "files": self._files,
+            "config": self._config.model_dump(exclude_none=True),
+            "checkpoint": checkpoint,
+        }
+        _store(self._folder, result)

@@ -1,0 +1,150 @@
+"""The driver process: it owns the radio, tells the precoder the taps, and passes samples on."""
+
+import contextlib
+import math
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from precoder.bits import unpack
+from sdr.radio import Hooks, Radio
+from sdr.radios import open_radio
+from testbed.link.notes import Facts
+from testbed.link.sockets import LinkError
+from testbed.link.streams import Inlet, Outlet
+from testbed.results import RECORDING
+from testbed.roles.base import Audience, Job, Player
+from testbed.timing import DacClock
+
+if TYPE_CHECKING:
+    from sdr.recording import Recorder
+    from sdr.tap import Tap
+
+_CHUNK_ENTRIES = 1 << 18  # slots times antennas in one pass: 4 MB of complex numbers
+_TAPS_AHEAD_BYTES = 1 << 26
+_GATHER_S = 0.002
+_UPKEEP_S = 1.0
+
+
+def driver_grace_s(job: Job) -> float:
+    """A real radio gets longer to stop: its transmitter must be silenced, even after a time-out."""
+    return 3.0 if job.config.radio.backend == "loopback" else 12.0
+
+
+class Driver(Player):
+    role = "driver"
+
+    def __init__(self, job: Job, audience: Audience) -> None:
+        super().__init__(job, audience)
+        self.grace_s = driver_grace_s(job)
+        rate_hz = job.config.wire.slot_rate_hz
+        self._clock = DacClock(rate_hz) if rate_hz else None
+        self._radio_facts: dict[str, Any] = {}
+        self._recorder: Recorder | None = None
+        self._tap: Tap | None = None
+        self._upkeep_at = 0.0
+
+    def facts(self) -> Facts:
+        late = self._clock.late if self._clock else 0
+        return super().facts().model_copy(update={"radio": self._radio_facts, "late": late})
+
+    def work(self) -> None:
+        config = self.config
+        taps, samples = self.outlet(self.taps), self.outlet(self.samples)
+        slots = self.inlet(self.slots)
+        with contextlib.ExitStack() as stack:
+            hooks = Hooks(self.warn, self.control.check)
+            radio = open_radio(config.radio, config.simulator(), config.link.snr_db, hooks)
+            stack.callback(radio.close)
+            stack.callback(lambda: self._upkeep(radio))
+            self._open_outputs(radio, stack)
+            taps.await_reader()
+            samples.await_reader()
+            ahead = 1
+            for block in range(self.control.start.first_block, config.link.blocks):
+                with self.timed_block():
+                    while taps.position < min(block + ahead, config.link.blocks):
+                        ahead = self._sound(radio, taps)
+                    self._carry(radio, block, slots, samples)
+            slots.end()
+        # Only now, with the radio silent and the recording whole, may the run be complete.
+        samples.end()
+        self.await_verdict()
+
+    def _open_outputs(self, radio: Radio, stack: contextlib.ExitStack) -> None:
+        config, start = self.config, self.control.start
+        self._upkeep(radio)
+        if config.wire.tap:
+            from sdr.tap import Tap
+
+            self._tap = stack.enter_context(contextlib.closing(Tap(config.wire.tap)))
+        if self.job.record:
+            from sdr.recording import Recorder
+
+            folder = Path(self.job.folder or "", RECORDING)
+            if folder.exists() and not start.resumed:
+                raise LinkError(f"{folder} is never overwritten; choose another --out")
+            folder.mkdir(parents=True, exist_ok=True)
+            recorder = Recorder(
+                folder,
+                antennas=config.link.antennas,
+                users=config.link.users,
+                slots_per_block=config.link.slots_per_block,
+                sample_rate_hz=config.wire.slot_rate_hz,
+                description=self._radio_facts["summary"],
+                first_block=start.first_block,
+            )
+            self._recorder = stack.enter_context(contextlib.closing(recorder))
+
+    def _upkeep(self, radio: Radio) -> None:
+        self._radio_facts, self._upkeep_at = radio.report(), self.control.now + _UPKEEP_S
+
+    def _sound(self, radio: Radio, outlet: Outlet) -> int:
+        """Publish the next block's taps. Gives how many blocks the precoder may have in hand."""
+        payload = np.asarray(radio.sound(outlet.position), "<c16").tobytes()
+        outlet.send_taps(payload)
+        ahead = min(radio.blocks_ahead, max(1, _TAPS_AHEAD_BYTES // len(payload)))
+        if rate_hz := self.config.wire.slot_rate_hz:
+            # No more than it takes to keep the DAC's buffer full, or lateness would be hidden.
+            buffered = rate_hz * DacClock.BUFFER_S / self.config.link.slots_per_block
+            ahead = min(ahead, 1 + math.ceil(buffered))
+        return ahead
+
+    def _carry(self, radio: Radio, block: int, inlet: Inlet, outlet: Outlet) -> None:
+        link, clock = self.config.link, self._clock
+        most = max(1, _CHUNK_ENTRIES // link.antennas)
+        step = (min(most, clock.step) if clock else most) * self.slots.row_bytes
+        end = (block + 1) * link.slots_per_block
+        radio.begin(block)
+        while inlet.position < end:
+            waiting = inlet.take(most)
+            for start in range(0, len(waiting), step):
+                self._pass_on(radio, waiting[start : start + step], outlet)
+            if inlet.position < end and len(waiting) < most * self.slots.row_bytes:
+                # Let slots gather: a pass costs about the same for a hundred as for one.
+                self.rest(_GATHER_S)
+            if self.control.now > self._upkeep_at:
+                self._upkeep(radio)
+                if self._recorder:
+                    self._recorder.flush()
+        if outlet.position != end:
+            raise LinkError(f"the radio gave the wrong number of samples for block {block}")
+
+    def _pass_on(self, radio: Radio, packed: bytes, outlet: Outlet) -> None:
+        slots, clock = len(packed) // self.slots.row_bytes, self._clock
+        if clock and (wait_s := clock.wait_s(slots)):
+            self.rest(wait_s)
+        self.control.check()
+        since = time.perf_counter()
+        samples = radio.transmit(unpack(packed, self.config.link.antennas))
+        if clock:
+            clock.entered(slots)
+        if self._recorder:
+            self._recorder.add_streams(packed)
+            self._recorder.add_samples(samples)
+        if self._tap and len(samples):
+            self._tap.send(samples)
+        self.stopwatch.add(time.perf_counter() - since, slots)
+        outlet.send(np.asarray(samples, "<c8").tobytes(), len(samples) or 1)

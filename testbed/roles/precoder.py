@@ -1,0 +1,82 @@
+"""The precoder process: taps in; one-bit slots out, each published as soon as it is designed."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from precoder.api import packed_slots
+from precoder.arrays import Complex
+from precoder.registry import BUILT_IN
+from testbed.link.notes import Facts
+from testbed.link.streams import Outlet
+from testbed.roles.base import Player
+
+
+@contextlib.contextmanager
+def _on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
+    """Call `tell` if Numba has to compile inside, rather than load from its cache."""
+    from numba.core import event
+
+    class Listener(event.Listener):
+        told = False
+
+        def on_start(self, _: object) -> None:
+            if not self.told:
+                self.told = True
+                tell()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
+class Precoder(Player):
+    role = "precoder"
+    _fallbacks = 0
+
+    def facts(self) -> Facts:
+        return super().facts().model_copy(update={"fallbacks": self._fallbacks})
+
+    def work(self) -> None:
+        link = self.config.link
+        inlet, outlet = self.inlet(self.taps), self.outlet(self.slots)
+        outlet.await_reader()
+        blocks = range(self.control.start.first_block, link.blocks)
+        for block in blocks:
+            taps = np.frombuffer(inlet.take(), "<c16").reshape(-1, link.users, link.antennas)
+            if block == blocks.start:
+                self._prepare(taps)
+            with self.timed_block():
+                self._send_block(block, taps, outlet)
+        outlet.end()
+        self.await_verdict()
+
+    def _prepare(self, taps: Complex) -> None:
+        """Check the method against the first taps, and load its kernels before the clock runs."""
+        config = self.config
+        message = "Compiling the precoder's kernels. This happens once; later runs start at once."
+        with _on_first_compile(lambda: self.audience.note(message)):
+            if advice := config.check_method(taps):
+                self.warn(advice)
+            if config.precoder.method in BUILT_IN:
+                few = max(2, config.link.warmup_slots + 1)
+                config.design(taps[:2, :1, :4], np.zeros((few, 1), np.int64))
+
+    def _send_block(self, block: int, taps: Complex, outlet: Outlet) -> None:
+        batch, control = self.config.wire.batch, self.control
+        sender, slot_bytes = self.config.sender(taps), self.slots.row_bytes
+        clock, add_time, send = time.perf_counter, self.stopwatch.add, outlet.send
+        steps = packed_slots(sender, self.config.payload(block), batch)
+        since = clock()
+        for packed in steps:
+            if packed:
+                add_time(clock() - since, len(packed) // slot_bytes)
+                send(packed, batch)
+            if control.outcome:
+                control.check()
+            since = clock()
+        self._fallbacks += sender.fallbacks

@@ -1,0 +1,93 @@
+"""The receiver process: it counts bit errors and keeps the results on disk."""
+
+import threading
+import time
+
+import numpy as np
+
+from testbed.errors import describe
+from testbed.link.notes import Outcome
+from testbed.meter import Meter
+from testbed.results import UNDER_WAY, Ledger
+from testbed.roles.base import Audience, Job, Player
+
+_CHUNK_ENTRIES = 1 << 16
+_POINTS_EVERY_S = 30.0
+
+
+class Receiver(Player):
+    role = "receiver"
+    grace_s = 3.0
+
+    def __init__(self, job: Job, audience: Audience) -> None:
+        super().__init__(job, audience)
+        assert job.folder
+        self._ledger = Ledger(job.folder, job.config)
+        self._meter = Meter(job.config, self._ledger.earlier["checkpoint"])
+        self._counting, self._writing = threading.Lock(), threading.Lock()
+        self._first: tuple[float, int] | None = None
+        self._rate: float | None = None
+        self._first_slot_time: float | None = None
+        self._final: Outcome | None = None
+
+    def work(self) -> None:
+        link, meter = self.config.link, self._meter
+        inlet = self.inlet(self.samples)
+        threading.Thread(target=self._keep_saving, daemon=True).start()
+        for block in range(meter.block, link.blocks):
+            with self.timed_block():
+                while meter.block == block:
+                    self.control.check()
+                    self._count(inlet.take(max(1, _CHUNK_ENTRIES // link.users)), inlet.position)
+        inlet.end()
+        outcome = Outcome(status="complete")
+        if lost := meter.counts()["slots"]["lost"]:
+            outcome = Outcome(status="failed", reason=f"the radio lost {lost:,} slot(s)")
+        # The others hear that the run is complete only once that is on disk.
+        self._save(outcome, points=True)
+        self.control.stop(outcome)
+
+    def _count(self, payload: bytes, position: int) -> None:
+        since = time.perf_counter()
+        samples = np.frombuffer(payload, "<c8").reshape(-1, self.config.link.users)
+        with self._counting:
+            self._meter.add(samples)
+        self.stopwatch.add(time.perf_counter() - since, len(samples))
+        if self._first is None:
+            self._first, self._first_slot_time = (since, position), time.time()
+        else:
+            self._rate = (position - self._first[1]) / (since - self._first[0])
+
+    def _keep_saving(self) -> None:
+        control, points_at = self.control, 0.0
+        try:
+            while not control.outcome:
+                time.sleep(0.25 if self.job.live_points or control.now < 15 else 1.0)
+                points = self.job.live_points or control.now > points_at
+                if points and self._first:
+                    points_at = control.now + _POINTS_EVERY_S
+                self._save(UNDER_WAY, points)
+        except Exception as error:
+            control.fail(f"receiver: {describe(error)}")
+
+    def _save(self, outcome: Outcome, points: bool) -> None:
+        with self._writing:
+            if self._final:
+                return
+            with self._counting:
+                meter = self._meter.snapshot()
+            facts = self.control.status().facts
+            self._ledger.write(meter, outcome, facts, self._rate, self._first_slot_time)
+            if outcome is not UNDER_WAY:
+                self._final = outcome
+            if points:
+                self._ledger.write_points(meter)
+
+    def wrap_up(self, outcome: Outcome) -> Outcome:
+        if outcome.status == "complete" and not self._final:
+            outcome = Outcome(status="failed", reason="a peer ended the run before its last slot")
+        try:
+            self._save(outcome, points=True)
+        except OSError as error:
+            self.audience.note(f"warning: the last counts were not saved: {describe(error)}")
+        return self._final or outcome
