@@ -1,24 +1,63 @@
 """Compiling kernels with Numba."""
 
-from collections.abc import Callable
+import contextlib
+import inspect
+import zlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(**options: Any) -> Callable[[Function], Function]:
+class _SpareCache(FunctionCache):
+    """Numba's disk cache, made optional: whatever goes wrong with it, the kernel is compiled."""
+
+    def __init__(self, function: Callable[..., Any], uses: Sequence[ModuleType]) -> None:
+        super().__init__(function)
+        # Numba saves the index before the code, and reuses the code's file names once the index
+        # is out of date. Were the disk to fill in between, old code would pass for new, so each
+        # version of the sources gets names of its own.
+        sources = [Path(inspect.getfile(part)).read_bytes() for part in (function, *uses)]
+        files = self._cache_file
+        base = f"{self._impl.filename_base}.{zlib.crc32(b''.join(sources)):08x}"
+        self._cache_file = type(files)(self.cache_path, base, files._source_stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged file can raise nearly anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def kernel(uses: Sequence[ModuleType] = (), **options: Any) -> Callable[[Function], Function]:
     """`numba.njit` with the disk cache and without the GIL, so that heartbeats go on meanwhile.
 
-    The cache watches only the kernel's own file: keep a kernel beside those that it calls.
+    The cache watches the kernel's own file. Name in `uses` any other module whose compiled code
+    it calls.
     """
     options = {"nogil": True, "error_model": "numpy", **options}
 
     def compile_lazily(function: Function) -> Function:
-        try:
-            return cast(Function, numba.njit(cache=True, **options)(function))
-        except RuntimeError:  # no folder for the cache can be written to
-            return cast(Function, numba.njit(**options)(function))
+        compiled = numba.njit(**options)(function)
+        with contextlib.suppress(RuntimeError, OSError):  # no folder for the cache can be written
+            compiled._cache = _SpareCache(function, uses)
+        return cast(Function, compiled)
 
     return compile_lazily
+
+
+def part(function: Function) -> Function:
+    """A function that only kernels call. It may not allocate, and is cached with its callers."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(Function, numba.njit(error_model="numpy", **options)(function))
