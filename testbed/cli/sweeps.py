@@ -1,5 +1,45 @@
 """The commands that sweep and draw."""
 
+from typing import Annotated
+
 import typer
 
+from testbed.cli.options import ConfigArgument, FolderArgument, OutOption, SetOption
+from testbed.terminal import say
+
 app = typer.Typer()
+
+WorkersOption = Annotated[
+    int | None, typer.Option(metavar="N", help="Local processes; one for each core by default.")
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this trusted Dask cluster instead.")
+]
+
+
+@app.command()
+def sweep(
+    config: ConfigArgument = None,
+    overrides: SetOption = None,
+    out: OutOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Measure BER over a grid of settings. The same --out resumes a sweep."""
+    from testbed import sweeping
+    from testbed.sweep_view import points_table, print_table, targets_table
+
+    result = sweeping.sweep(config, overrides or (), out=out, workers=workers, scheduler=scheduler)
+    print_table(points_table(result.rows))
+    if result.targets:
+        print_table(targets_table(result.targets))
+    say(f"\nAll simulated; nothing went through a radio. Report: {result.folder / 'report.html'}")
+
+
+@app.command()
+def report(folder: FolderArgument) -> None:
+    """Draw the plots and report.html of a stored run or sweep again."""
+    from testbed.report import draw
+
+    for path in draw(folder):
+        say(str(path))

@@ -1,0 +1,200 @@
+"""Running a sweep: keeping the workers busy, saving as answers come, and stopping cleanly."""
+
+import collections
+import contextlib
+import functools
+import itertools
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from precoder.limits import check_memory, memory_limit
+from sims.sweep.cluster import ClusterPool, check_scheduler
+from sims.sweep.local import MAX_WORKERS, LocalPool, usable_cores
+from sims.sweep.passes import Portion, RunningPass
+from sims.sweep.plan import Plan
+from sims.sweep.record import Record, save_record
+from sims.sweep.tables import write_points, write_tables
+from sims.sweep.task import Pool
+
+_SAVE_S = 1.0
+_WATCH_S = 0.25
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a sweep has come. The fraction and the time are guesses."""
+
+    points_done: int
+    points: int
+    blocks: int
+    """Blocks precoded, over all passes."""
+    fraction: float
+    seconds_left: float | None
+
+
+def choose_pool(plan: Plan, workers: int | None, scheduler: str | None) -> Callable[[], Pool]:
+    """Check the choice of workers, and give what opens them. By default, one for each core."""
+    if scheduler is not None:
+        if workers is not None:
+            raise ValueError("a cluster brings its own workers; give --workers or --scheduler")
+        check_scheduler(scheduler)
+        return functools.partial(ClusterPool, scheduler)
+    if workers is None:
+        workers = max(min(usable_cores(), int(0.8 * memory_limit() / plan.worker_bytes)), 1)
+    if not isinstance(workers, int) or not 1 <= workers <= MAX_WORKERS:
+        raise ValueError(f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}")
+    check_memory(workers * plan.worker_bytes, f"a sweep on {workers} workers", "Use fewer workers")
+    return functools.partial(LocalPool, workers)
+
+
+def run_sweep(
+    plan: Plan,
+    record: Record,
+    open_pool: Callable[[], Pool],
+    folder: Path | None = None,
+    watch: Callable[[Progress], None] = lambda progress: None,
+) -> None:
+    """Fill `record`, saving it in `folder` as it grows and however the sweep ends.
+
+    Raises KeyboardInterrupt on Ctrl-C or SIGTERM. A pass that fails on its first block ends the
+    sweep at once; one that fails later lets the other passes finish first.
+    """
+    with _Interrupts() as interrupts:
+        try:
+            _Run(plan, record, folder, watch, interrupts).work(open_pool)
+            record.status = "complete"
+        except KeyboardInterrupt:
+            record.status, record.reason = "interrupted", "stopped by Ctrl-C or a signal"
+            raise
+        except Exception as error:
+            record.status, record.reason = "failed", str(error)
+            raise
+        finally:
+            if folder:
+                with interrupts.held():
+                    save_record(record, folder)
+                    write_tables(record, folder)
+
+
+class _Run:
+    def __init__(
+        self,
+        plan: Plan,
+        record: Record,
+        folder: Path | None,
+        watch: Callable[[Progress], None],
+        interrupts: "_Interrupts",
+    ) -> None:
+        self._record, self._folder = record, folder
+        self._watch, self._interrupts = watch, interrupts
+        self._passes = [RunningPass(one_pass, plan, record) for one_pass in plan.passes]
+        # Passes take turns, so every curve has rough figures early and a known cost a block.
+        self._turns = collections.deque(self._passes)
+        self._out: dict[int, tuple[RunningPass, Portion]] = {}
+        self._tickets = itertools.count()
+        self._due = {self._save: 0.0, self._show: 0.0}
+
+    def work(self, open_pool: Callable[[], Pool]) -> None:
+        self._workers = 1
+        self._save()
+        if unfinished := {one_pass for one_pass in self._passes if one_pass.live}:
+            with contextlib.closing(open_pool()) as pool:
+                while unfinished:
+                    self._hand_out(pool)
+                    for ticket, answer in pool.collect(timeout_s=0.1):
+                        one_pass, portion = self._out.pop(ticket)
+                        with self._interrupts.held():
+                            one_pass.take(portion, answer)
+                        if one_pass.failure and not one_pass.blocks_done:
+                            raise one_pass.failure
+                        if not one_pass.live:
+                            unfinished.discard(one_pass)
+                    self._now_and_then(self._save, _SAVE_S)
+                    self._now_and_then(self._show, _WATCH_S)
+        for one_pass in self._passes:
+            if one_pass.failure:
+                raise one_pass.failure
+        self._show()
+
+    def _hand_out(self, pool: Pool) -> None:
+        """Keep a task queued behind each running one. Answers that wait for a slow, earlier
+        task are limited too, so that memory stays flat."""
+        self._workers, blocked = pool.size(), 0
+        while len(self._out) < 2 * self._workers and blocked < len(self._turns):
+            one_pass = self._turns.popleft()
+            if one_pass.blocks_to_hand_out() <= 0:
+                continue
+            self._turns.append(one_pass)
+            if len(one_pass.waiting) >= 4 * self._workers:
+                blocked += 1
+                continue
+            portion, task = one_pass.hand_out(self._workers)
+            self._out[ticket := next(self._tickets)] = one_pass, portion
+            pool.submit(ticket, task)
+
+    def _now_and_then(self, chore: Callable[[], None], every_s: float) -> None:
+        """Do a chore when it is due; in a huge sweep, at most a twentieth of the time."""
+        if (now := time.monotonic()) >= self._due[chore]:
+            began = time.thread_time()
+            chore()
+            self._due[chore] = now + max(every_s, 20 * (time.thread_time() - began))
+
+    def _save(self) -> None:
+        if self._folder:
+            save_record(self._record, self._folder)
+            write_points(self._record, self._folder)
+
+    def _show(self) -> None:
+        known = [p.block_seconds for p in self._passes if p.block_seconds]
+        usual = sum(known) / len(known) if known else 1.0
+        done = sum(p.blocks_done * (p.block_seconds or usual) for p in self._passes)
+        left = sum(p.blocks_left() * (p.block_seconds or usual) for p in self._passes)
+        points = self._record.points
+        self._watch(
+            Progress(
+                sum(point.stopped is not None for point in points),
+                len(points),
+                sum(p.blocks_done for p in self._passes),
+                done / (done + left) if left else 1.0,
+                left / self._workers if known or not left else None,
+            )
+        )
+
+
+class _Interrupts:
+    """Makes Ctrl-C, SIGTERM and SIGHUP a KeyboardInterrupt, but never half-way through a sum."""
+
+    def __init__(self) -> None:
+        self._before: dict[int, Any] = {}
+        self._holding = self._asked = False
+
+    def __enter__(self) -> "_Interrupts":
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+                before = signal.getsignal(number)
+                if before is not None and (before != signal.SIG_IGN or number != signal.SIGHUP):
+                    self._before[number] = signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, handler)
+
+    def _handle(self, number: int, frame: object) -> None:
+        self._asked = True
+        if not self._holding:
+            self._holding = True  # a second Ctrl-C must not spoil the saving
+            raise KeyboardInterrupt
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        self._holding = True
+        yield
+        self._holding = False
+        if self._asked:
+            self._handle(signal.SIGINT, None)

@@ -1,0 +1,133 @@
+"""Checking a sweep's points before any work, and grouping those that send the same signal."""
+
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from precoder import plugins
+from precoder.limits import check_memory
+from precoder.method import Size
+from precoder.registry import find_method
+from sims.experiment import Experiment
+from sims.sweep_settings import MeasureSettings
+
+MAX_POINTS = 10_000
+MAX_POINT_USERS = 200_000
+_WORKER_BYTES = 200e6  # an idle worker, with its libraries
+
+
+@dataclass(frozen=True)
+class Point:
+    """One row of a sweep. `values` name it: every point of a sweep has the same keys."""
+
+    values: dict[str, Any]
+    experiment: Experiment
+    measure: MeasureSettings
+
+
+@dataclass
+class Pass:
+    """Points that differ only in their noise or in how they are measured."""
+
+    experiment: Experiment
+    files: list[str]
+    points: list[int] = field(default_factory=list)
+
+
+@dataclass
+class Plan:
+    """A sweep that is ready to run."""
+
+    points: list[Point] = field(default_factory=list)
+    passes: list[Pass] = field(default_factory=list)
+    digests: dict[str, str] = field(default_factory=dict)
+    """The SHA-256 of each channel and precoder file, by path."""
+    stamps: dict[str, list[int]] = field(default_factory=dict)
+    simulated: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    worker_bytes: float = _WORKER_BYTES
+
+
+def file_stamp(path: str) -> list[int]:
+    """A cheap sign that a file has not changed: its size and its times."""
+    status = os.stat(path)
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def file_digest(path: str) -> str:
+    """The SHA-256 of a file, read in pieces."""
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def describe_values(values: Mapping[str, Any]) -> str:
+    """A point's name in a message."""
+    return ", ".join(f"{key} = {value}" for key, value in values.items())
+
+
+def check_count(points: int) -> None:
+    """Refuse a sweep with too many points."""
+    if points > MAX_POINTS:
+        raise ValueError(
+            f"{points:,} sweep points is beyond the limit of {MAX_POINTS:,}; "
+            "use fewer values, or several sweeps"
+        )
+
+
+def make_plan(points: Sequence[Point]) -> Plan:
+    """Try every point's channel and method. Raises ValueError, naming the first bad point."""
+    check_count(len(points))
+    plan = Plan()
+    passes: dict[object, Pass] = {}
+    for index, point in enumerate(points):
+        try:
+            experiment = point.experiment.sized()
+            signal = _signal_of(experiment)
+            if signal not in passes:
+                passes[signal] = _checked_pass(experiment, plan)
+        except ValueError as error:
+            where = f"at {describe_values(point.values)}: " if point.values else ""
+            raise ValueError(f"{where}{error}") from error
+        passes[signal].points.append(index)
+        plan.points.append(Point(point.values, experiment, point.measure))
+    if (total := sum(point.experiment.link.users for point in plan.points)) > MAX_POINT_USERS:
+        raise ValueError(
+            f"the points have {total:,} users between them, beyond the limit of "
+            f"{MAX_POINT_USERS:,}; use fewer values, or several sweeps"
+        )
+    plan.passes = list(passes.values())
+    plan.simulated = list(dict.fromkeys(plan.simulated))
+    plan.warnings = list(dict.fromkeys(plan.warnings))
+    return plan
+
+
+def _signal_of(experiment: Experiment) -> object:
+    """All that decides the noiseless samples."""
+    link = experiment.link.model_dump_json(exclude={"snr_db", "blocks"})
+    path = experiment.model_dump_json(include={"seed", "channel", "flaws"})
+    return link, path, experiment.precoder.method, experiment.options()
+
+
+def _checked_pass(experiment: Experiment, plan: Plan) -> Pass:
+    simulator, link, name = experiment.simulator(), experiment.link, experiment.precoder.method
+    taps = simulator.known_taps(0)
+    if advice := experiment.check_method(taps):
+        plan.warnings.append(advice)
+    plan.simulated += simulator.describe()
+
+    size = Size(link.antennas, link.users, len(taps), link.slots_per_block)
+    # A sweep holds a block's signal whole, and the exact BER has arrays for each decision line.
+    arrays = link.slots_per_block * (64.0 * link.antennas + 24.0 * link.users * (link.order + 8))
+    needed = _WORKER_BYTES + arrays + find_method(name).memory_bytes(size, experiment.options())
+    check_memory(needed, "a sweep's worker", "Use fewer antennas or slots a block")
+    plan.worker_bytes = max(plan.worker_bytes, needed)
+
+    own = plugins.split(name)
+    channel_file = experiment.channel.path if experiment.channel.model == "file" else None
+    files = [path for path in (channel_file, own[0] if own else None) if path]
+    for path in files:
+        if path not in plan.digests:
+            plan.stamps[path], plan.digests[path] = file_stamp(path), file_digest(path)
+    return Pass(experiment, files)
