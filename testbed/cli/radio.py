@@ -1,5 +1,78 @@
 """The commands for the Pluto and the set-up."""
 
+from typing import Annotated
+
 import typer
 
+from testbed.cli.options import ConfigArgument, SetOption
+
 app = typer.Typer()
+
+
+@app.command()
+def doctor(
+    config: ConfigArgument = None,
+    overrides: SetOption = None,
+    cable: Annotated[
+        bool, typer.Option("--cable", help="Also send test bursts. Fit the attenuator first.")
+    ] = False,
+) -> None:
+    """Check the installation, and the radio of CONFIG (by default, the preset pluto)."""
+    from testbed.doctor import examine
+
+    raise typer.Exit(0 if examine(config or "pluto", overrides or [], cable) else 1)
+
+
+@app.command("emulate-pluto")
+def emulate_pluto(
+    command: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[-- COMMAND...]",
+            help="Serve only while this runs, with {uri} and {rx_uri} filled in.",
+            show_default=False,
+        ),
+    ] = None,
+    port: Annotated[
+        int, typer.Option(min=0, max=65534, help="On 127.0.0.1; 0 takes a free one.")
+    ] = 0,
+    radios: Annotated[int, typer.Option(help="2: one sends, and another receives.")] = 1,
+    channels: Annotated[int, typer.Option(help="Of each radio: 1 or 2.")] = 1,
+    loss_db: Annotated[float, typer.Option(help="Loss of the cable and attenuator.")] = 30.0,
+    noise_figure_db: Annotated[float, typer.Option(help="The receiver's noise figure.")] = 8.0,
+    ppm: Annotated[float, typer.Option(help="Offset of two radios' carriers and clocks.")] = 0.0,
+    phase_deg: Annotated[
+        float | None, typer.Option(help="Fix the carrier phase; it is random otherwise.")
+    ] = None,
+    echo: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NS:DB[:DEG]", help="Add a path: delay, gain, phase. Repeatable."),
+    ] = None,
+    glitch_rate: Annotated[
+        float, typer.Option(help="Chance that a capture is stale, and that it has a gap.")
+    ] = 0.02,
+    unplug_after: Annotated[
+        int | None, typer.Option(metavar="BURSTS", help="Vanish after this many bursts.")
+    ] = None,
+    freeze_after: Annotated[
+        int | None, typer.Option(metavar="BURSTS", help="Stop answering after this many.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Of the delays, phases, noise and glitches.")] = 1,
+) -> None:
+    """Serve an emulated ADALM-Pluto on loopback, for the real libiio to talk to."""
+    from testbed.emulating import emulate, read_scene
+
+    scene = read_scene(
+        echo or [],
+        radios=radios,
+        channels=channels,
+        loss_db=loss_db,
+        noise_figure_db=noise_figure_db,
+        ppm=ppm,
+        phase_deg=phase_deg,
+        glitch_rate=glitch_rate,
+        unplug_after=unplug_after,
+        freeze_after=freeze_after,
+        seed=seed,
+    )
+    raise typer.Exit(emulate(scene, port, command or []))

@@ -1,0 +1,171 @@
+"""From a capture that starts anywhere to the symbols of one burst.
+
+Everything is estimated from the preambles and pilots. The payload is never sliced and never
+used to fit anything, so the distortion on it is the radio's.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+
+from precoder.arrays import Complex, Ints, Samples
+from sdr.modem import sync
+from sdr.modem.frame import (
+    CENTRE,
+    NUMBER,
+    PILOTS,
+    PREAMBLE,
+    SAMPLES_PER_SYMBOL,
+    Frame,
+    frame_for,
+    known_symbols,
+    pulse_spectrum,
+)
+
+MAX_CLOCK_OFFSET = 200e-6
+LEAD = 80
+"""Symbols kept before a burst, and after the start of its repeat."""
+
+_SETTLING = 1024  # samples at the start of a capture that are not trusted
+_EDGE = 128  # samples that the matched filter's wrap-round spoils
+_PAST, _FUTURE = 24, 12  # the equaliser's reach in symbols
+_TAPS = 2 * (_PAST + _FUTURE)
+_BEFORE = LEAD * SAMPLES_PER_SYMBOL + _EDGE
+
+
+class MissedBurst(Exception):
+    """The capture does not hold the burst. `reason` is `unheard`, `stale` or `broken`."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+
+@dataclass(frozen=True)
+class Burst:
+    """A burst as it was heard."""
+
+    payload: Complex
+    """The first antenna's symbols after the equaliser, near ±1±1j, [symbol]."""
+
+    samples: Samples
+    """Before the equaliser, [channel, half symbol], on the sender's carrier and clock.
+    Symbol i of the frame is near index 2 (LEAD + i)."""
+
+    carrier_offset: float
+    """In cycles a sample."""
+
+    clock_offset: float
+    """How much faster the sender's clock runs, as a fraction."""
+
+
+def _drift(frame: Frame) -> int:
+    return int(frame.samples * MAX_CLOCK_OFFSET) + 8
+
+
+def _span(frame: Frame) -> int:
+    """Samples from before a preamble to after the number of the burst's repeat."""
+    return frame.samples + (PREAMBLE + NUMBER) * SAMPLES_PER_SYMBOL + 2 * (_BEFORE + _drift(frame))
+
+
+def capture_length(payload_symbols: int) -> int:
+    """Samples that are sure to hold a whole burst and the start of its repeat; a multiple of 8."""
+    frame = frame_for(payload_symbols)
+    return -(-(_SETTLING + frame.samples + _drift(frame) + _span(frame)) // 8) * 8
+
+
+def _on_senders_clock(window: Samples, channel: int, frame: Frame) -> tuple[Samples, float]:
+    """Matched filter, then two samples a symbol. The time between preambles gives the clock."""
+    bins = scipy.fft.next_fast_len(window.shape[1], real=True)
+    filtered = scipy.fft.ifft(scipy.fft.fft(window, bins) * pulse_spectrum(bins))
+    length, drift = PREAMBLE * SAMPLES_PER_SYMBOL, _drift(frame)
+    earliest = _BEFORE + frame.samples - drift
+    late, _ = sync.locate(
+        filtered[None, channel, _BEFORE : _BEFORE + length],
+        filtered[None, channel, earliest : earliest + length + 2 * drift],
+    )
+    stretch = 1 + (late - drift) / frame.samples
+    halves = np.arange(-2 * LEAD, 2 * (frame.symbols + PREAMBLE + NUMBER + LEAD))
+    return sync.interpolate(
+        filtered, _BEFORE + halves * (stretch * SAMPLES_PER_SYMBOL / 2)
+    ), stretch
+
+
+def _rows(samples: Samples, at: Ints) -> Samples:
+    """What the equaliser sees for the symbols `at`, [..., tap]."""
+    return np.asarray(sliding_window_view(samples, _TAPS)[2 * (at + LEAD - _PAST)])
+
+
+def _train(samples: Samples, at: Ints, wanted: Samples) -> tuple[Samples, float]:
+    """The least-squares equaliser, and its error power over the symbols' power."""
+    rows = _rows(samples, at).astype(np.complex128)
+    adjoint = rows.conj().T
+    gram = adjoint @ rows
+    # Half-symbol taps leave the directions outside the signal's band free; a ridge pins them.
+    gram[np.diag_indices(_TAPS)] += 1e-5 * gram.trace().real / _TAPS + 1e-20
+    taps = np.linalg.solve(gram, adjoint @ wanted)
+    error = np.sum(np.abs(rows @ taps - wanted) ** 2) / (2 * (len(at) - _TAPS))
+    return taps.astype(np.complex64), float(error)
+
+
+def _track_phase(samples: Samples, taps: Samples, frame: Frame) -> tuple[Samples, float]:
+    """The rotation that undoes the phase seen at each group of known symbols, and its slope."""
+    preamble = np.arange(PREAMBLE).reshape(-1, PILOTS)
+    at = np.concatenate([preamble, frame.pilots_at, preamble + frame.symbols])
+    seen = ((_rows(samples, at) @ taps) * frame.known[at % frame.symbols].conj()).sum(axis=1)
+    times, phase = 2 * (LEAD + at.mean(axis=1)), np.unwrap(np.angle(seen))
+    angle = np.interp(np.arange(len(samples)), times, phase).astype(np.float32)
+    rotation = np.empty(len(samples), np.complex64)
+    rotation.real, rotation.imag = np.cos(angle), -np.sin(angle)
+    per_half_symbol = (phase[-1] - phase[0]) / (times[-1] - times[0]) / (2 * np.pi)
+    return rotation, float(per_half_symbol * 2 / SAMPLES_PER_SYMBOL)
+
+
+def _equalise(samples: Samples, taps: Samples) -> Samples:
+    """Every symbol from the frame's first on."""
+    tail = samples[2 * (LEAD - _PAST) :]
+    even, odd = (np.convolve(tail[i::2], taps[i::2][::-1], "valid") for i in (0, 1))
+    return np.asarray(even + odd)
+
+
+def demodulate(capture: Samples, payload_symbols: int, number: int) -> Burst:
+    """Burst `number` out of `capture_length` samples of its repeats, [channel, sample].
+
+    Raises:
+        MissedBurst: There is no burst, another one, or one with samples missing.
+    """
+    frame = frame_for(payload_symbols)
+    if capture.shape[1] < capture_length(payload_symbols):
+        raise MissedBurst("broken")
+    channel, start, offset = sync.find_preamble(
+        capture[:, _SETTLING + _BEFORE :], frame.samples + _drift(frame)
+    )
+    window = capture[:, _SETTLING + start :][:, : _span(frame)]
+    window = window - window.mean(axis=1, keepdims=True)
+    window *= sync.tone(-CENTRE - offset, window.shape[1])
+    samples, stretch = _on_senders_clock(window, channel, frame)
+
+    first = np.arange(PREAMBLE)
+    taps, noise = _train(samples[channel], first, frame.known[first])
+    if not noise < 0.6:
+        raise MissedBurst("unheard")
+    rotation, residual_offset = _track_phase(samples[channel], taps, frame)
+    samples *= rotation
+
+    both = np.concatenate([first, first + frame.symbols])
+    wanted = frame.known[both % frame.symbols]
+    symbols = _equalise(samples[channel], _train(samples[channel], both, wanted)[0])
+    symbols /= np.vdot(wanted, symbols[both]) / (2 * len(both))  # least squares shrinks them
+
+    pilot_errors = np.abs(symbols[frame.pilots_at] - frame.known[frame.pilots_at]) ** 2 / 2
+    if not pilot_errors.mean(axis=1).max() < 0.03 + 6 * noise / (1 - noise):
+        raise MissedBurst("broken")
+    signature = known_symbols("number", NUMBER, number)
+    for at in (PREAMBLE, frame.symbols + PREAMBLE):
+        # 1 for this number; for any other, 0 with a standard deviation of 0.09.
+        if not np.vdot(signature, symbols[at : at + NUMBER]).real / (2 * NUMBER) > 0.6:
+            raise MissedBurst("stale")
+    payload = symbols[frame.payload_at[:payload_symbols]].astype(np.complex128)
+    return Burst(payload, samples, offset + residual_offset, 1 / stretch - 1)

@@ -1,0 +1,1 @@
+"""The ADALM-Pluto as a `Radio`, through pyadi-iio."""
