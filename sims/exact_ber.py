@@ -76,4 +76,4 @@ class _FineBit:
         terms = np.zeros(near.shape)
         terms[near] = owens_t(self._distance[near] * per_deviation, self._cotangent[near])
         flipped = 2 * (terms[::2].sum(axis=0) - terms[1::2].sum(axis=0))
-        return np.where(self._right, flipped, 1 - flipped)
+        return np.asarray(np.where(self._right, flipped, 1 - flipped))

@@ -56,14 +56,14 @@ class Tally:
         """
         if not (bits := int(bits)):
             return
-        errors, block, sums = np.asarray(errors), self._block, self._sums
-        block[:-1] = errors
-        block[-1] = math.fsum(errors.tolist())
+        wrong, block, sums = np.asarray(errors), self._block, self._sums
+        block[:-1] = wrong
+        block[-1] = math.fsum(wrong.tolist())
         sums[0] += block
         sums[1] += block * block
         sums[2] += block * bits
         np.maximum(sums[3], block, out=sums[3])
-        self._counted &= errors.dtype.kind != "f"
+        self._counted &= wrong.dtype.kind != "f"
         self.blocks += 1
         self._bits += bits
         self._bits_squared += bits * bits

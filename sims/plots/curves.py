@@ -47,7 +47,8 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], joined: bool = True) -> lis
     A point that was not run leaves a gap. One where no error was counted is an open triangle at
     its upper bound.
     """
-    handles, shown, bounded = [], [], False
+    handles, bounded = [], False
+    bottom, top = _ber_limits([estimate for curve in curves for estimate in curve.estimates])
     for curve in curves:
         style = method_style(curve.method)
         shade = 1 - 0.12 * (curve.variant % len(_DASHES))
@@ -61,24 +62,27 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], joined: bool = True) -> lis
         x, estimates = np.asarray(curve.x, float)[order], [curve.estimates[i] for i in order]
         ber, low, high = np.array([(e.ber or np.nan, e.low, e.high) for e in estimates]).T
         axes.plot(x, ber, markevery=max(len(x) // 40, 1), **style)
-        arms = np.maximum([ber - low, high - ber], 0)
+        arms = np.where(ber >= bottom, np.maximum([ber - low, high - ber], 0), np.nan)
         axes.errorbar(x, ber, arms, fmt="none", ecolor=style["color"], elinewidth=0.8, capsize=2)
-        # An exact BER of zero is only too small for a float, and lies off the axis.
-        clean = np.array([e.ber == 0 and isinstance(e.errors, int) for e in estimates])
+        clean = np.array([_is_bound(estimate) for estimate in estimates])
         axes.plot(x[clean], high[clean], "v", color=style["color"], markerfacecolor="none")
         bounded |= bool(clean.any())
-        seen = ber > 0
-        shown += [*zip(ber[seen], low[seen], high[seen], strict=True)]
-        shown += [(bound, bound, bound) for bound in high[clean]]
     if bounded:
         label = "no error seen: upper bound"
         handles.append(Line2D([], [], ls="none", marker="v", color="0.3", mfc="none", label=label))
-    axes.set_ylim(*_ber_limits(shown))
+    axes.set_ylim(bottom, top)
     ber_axis(axes)
     return handles
 
 
-def _ber_limits(points: list[tuple[float, float, float]]) -> tuple[float, float]:
+def _is_bound(estimate: Estimate) -> bool:
+    """No error was counted. An exact BER of zero is only too small for a float: off the axis."""
+    return estimate.ber == 0 and isinstance(estimate.errors, int)
+
+
+def _ber_limits(estimates: Sequence[Estimate]) -> tuple[float, float]:
+    points = [(e.ber, e.low, e.high) for e in estimates if e.ber]
+    points += [(e.high, e.high / 2, e.high) for e in estimates if _is_bound(e)]
     if not points:
         return FLOOR, 1.0
     ber, low, high = np.array(points).T

@@ -20,7 +20,7 @@ METHOD = "precoder.method"
 def _figures(point: Measured, estimate: Estimate) -> Row:
     """A point that was not run has None, never zero."""
     figures = {"ber": estimate.ber, "ci_low": estimate.low, "ci_high": estimate.high}
-    counts = {"bits": estimate.bits, "bit_errors": estimate.errors}
+    counts: Row = {"bits": estimate.bits, "bit_errors": estimate.errors}
     if not estimate.bits:
         figures, counts = dict.fromkeys(figures), dict.fromkeys(counts)
     return {**figures, "blocks": point.tally.blocks, **counts}

@@ -43,3 +43,13 @@ def report(folder: FolderArgument) -> None:
 
     for path in draw(folder):
         say(str(path))
+
+
+@app.command()
+def figures(
+    out: OutOption = None, workers: WorkersOption = None, scheduler: SchedulerOption = None
+) -> None:
+    """Reproduce the paper's figures, and test its five claims."""
+    from testbed.figures import make_figures
+
+    make_figures(out, workers, scheduler)
