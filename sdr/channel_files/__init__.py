@@ -1,0 +1,1 @@
+"""Reading users' channel files: formats give arrays, and named axes turn those into taps."""

@@ -1,0 +1,82 @@
+"""What a channel model is, and the parts that models share."""
+
+import pkgutil
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple, cast
+
+import numpy as np
+
+from precoder.arrays import Complex, Floats
+from sdr.channel_settings import ChannelSettings
+from sdr.channels.registry import MODELS
+
+SECTOR_DEG = 120.0
+
+
+class Draw(NamedTuple):
+    """A block's taps at its first slot, in two parts that add up; each [tap, user, antenna]."""
+
+    scattered: Complex
+    direct: Complex | None = None
+
+    @property
+    def taps(self) -> Complex:
+        return self.scattered if self.direct is None else self.scattered + self.direct
+
+
+class Model(ABC):
+    """A source of channel draws. Timing, path loss, Doppler and pilots are added elsewhere."""
+
+    keys: ClassVar[tuple[str, ...]]
+    """The keys of `[channel]` that it reads, beyond those that apply to every model."""
+
+    powers: Floats
+    """Each tap's mean power, [tap]."""
+
+    summary: str
+    """What it is, as a phrase for results."""
+
+    own_delays = False
+    """Whether users' main taps differ, so that each receiver must find its own."""
+
+    distinct_draws: int | None = None
+    """After how many blocks its draws repeat, if they do."""
+
+    def __init__(self, settings: ChannelSettings, users: int, antennas: int) -> None:
+        self.settings, self.users, self.antennas = settings, users, antennas
+
+    @abstractmethod
+    def scatter(self, rng: np.random.Generator, block: int) -> Complex:
+        """A fresh draw of the scattered part, [tap, user, antenna]; Doppler mixes several."""
+
+    def draw(self, rng: np.random.Generator, block: int) -> Draw:
+        """The block's taps."""
+        return Draw(self.scatter(rng, block))
+
+
+def find_model(name: str) -> type[Model]:
+    """The class of the model called `name`."""
+    return cast(type[Model], pkgutil.resolve_name(MODELS[name]))
+
+
+def correlate(white: Complex, correlation: float) -> Complex:
+    """h_n = c h_{n-1} + sqrt(1 - c^2) w_n along the last axis, so E[h_m conj(h_n)] = c^|m-n|."""
+    if not correlation:
+        return white
+    mixed = white.copy()
+    mixed[..., 1:] *= np.sqrt(1 - correlation**2)
+    step = 1
+    while step < white.shape[-1]:  # the recursion, unrolled by doubling
+        mixed[..., step:] += correlation**step * mixed[..., :-step]
+        step *= 2
+    return mixed
+
+
+def line_of_sight(rng: np.random.Generator, users: int, antennas: int) -> Complex:
+    """exp(j (phi + pi n sin(angle))), [user, antenna]: plane waves from a half-wavelength line.
+
+    Each user has a uniform phase phi and a uniform angle within the sector.
+    """
+    angle = np.radians(SECTOR_DEG) * rng.uniform(-0.5, 0.5, (users, 1))
+    phase = rng.uniform(0, 2 * np.pi, (users, 1))
+    return np.exp(1j * (phase + np.pi * np.sin(angle) * np.arange(antennas)))
