@@ -46,4 +46,4 @@ class Doppler:
 
     def direct(self, slots: Floats) -> Complex:
         """The turn of a line of sight at these times, [time]."""
-        return np.exp(1j * DIRECT_SHIFT * self._radians_per_slot * slots)
+        return np.asarray(np.exp(1j * DIRECT_SHIFT * self._radians_per_slot * slots))

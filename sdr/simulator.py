@@ -83,9 +83,15 @@ class Simulator:
             return main_tap(user_powers(self.true_taps(block)))
         return np.full(self.users, self.timing)
 
+    def window(self, taps: Complex, block: int, count: int) -> Complex:
+        """`count` of each user's taps from its timing on; zeros where the channel has ended."""
+        timing = self.user_timing(block)
+        there = align(taps, timing)[timing.max() :][:count]
+        return np.concatenate([there, np.zeros((count - len(there), *there.shape[1:]))])
+
     def known_taps(self, block: int) -> Complex:
         """What the precoder is told, [tap, user, antenna]; the same shape for every block."""
-        known = self._window(self._taps_when_sounded(block), block, self.known_count)
+        known = self.window(self._taps_when_sounded(block), block, self.known_count)
         if (snr_db := self._channel.pilot_snr_db) is not None:
             # Least squares on orthogonal pilots that are one slot long for each tap.
             errors = complex_normal(block_rng(self.seed, block, "pilots"), known.shape)
@@ -160,7 +166,7 @@ class Simulator:
                 f"channel.path_loss_db lists {len(losses_db)} values for {self.users} users; "
                 "give one for each user"
             )
-        return 10 ** (-np.array(losses_db)[:, None] / 20)
+        return np.asarray(10 ** (-np.array(losses_db)[:, None] / 20))
 
     def _choose_timing(self) -> int | None:
         timing, powers = self._channel.timing, self.model.powers
@@ -183,15 +189,9 @@ class Simulator:
             return taps_worth_knowing(self.model.powers[self.timing :])
         powers = np.zeros(taps)
         for block in range(min(_SURVEY_BLOCKS, self.model.distinct_draws or _SURVEY_BLOCKS)):
-            shares = user_powers(self._window(self.true_taps(block), block, taps))
+            shares = user_powers(self.window(self.true_taps(block), block, taps))
             powers += np.sum(shares / np.maximum(shares.sum(axis=0), 1e-300), axis=1)
         return taps_worth_knowing(powers)
-
-    def _window(self, taps: Complex, block: int, count: int) -> Complex:
-        """`count` of each user's taps from its timing on; zeros where the channel has ended."""
-        timing = self.user_timing(block)
-        there = align(taps, timing)[timing.max() :][:count]
-        return np.concatenate([there, np.zeros((count - len(there), *there.shape[1:]))])
 
     def _draws(self, block: int) -> tuple[Draw, list[Complex]]:
         """The block's draw, and the further ones that Doppler mixes in."""

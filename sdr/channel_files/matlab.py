@@ -28,17 +28,14 @@ def read_mat(path: Path) -> Contents:
     from scipy.io import loadmat, whosmat
 
     def load(name: str) -> Array:
-        with path.open("rb") as file:
-            return np.asarray(loadmat(file, variable_names=[name])[name])
+        return np.asarray(loadmat(str(path), variable_names=[name])[name])
 
     _check_length(path)
-    with path.open("rb") as file:
-        listed = whosmat(file)
     return {
         name: held_whole(tuple(shape), 16, functools.partial(load, name), drops_ones=True)
         if kind in _NUMERIC
         else f"a MATLAB {kind}"
-        for name, shape, kind in listed
+        for name, shape, kind in whosmat(str(path))
         if not name.startswith("__")
     }
 

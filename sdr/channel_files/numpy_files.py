@@ -56,7 +56,7 @@ def read_npy(path: Path) -> Contents:
         with path.open("rb") as file:
             for index, run in enumerate(runs.view(np.uint8)):
                 file.seek(offset + (index * length + start) * step_bytes)
-                if file.readinto(run) != len(run):
+                if file.readinto(run.data) != len(run):
                     raise FileFault("it was truncated while in use. Let its writer finish first")
         return piece.T if fortran else piece
 

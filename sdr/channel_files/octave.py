@@ -18,6 +18,7 @@ from sdr.channel_files.variable import IN_PIECES, Array, Contents, FileFault, he
 MAX_TEXT_BYTES = 1 << 28
 _NAME = re.compile(r"^[ \t]*[#%][ \t]*name:(.*)", re.MULTILINE)
 _FIELD = re.compile(r"\s*[#%][ \t]*(\w+):(.*)")
+_LENGTH = re.compile(r"^# length:(.*)", re.MULTILINE)
 _LINE = re.compile(r"\s*(.*)")
 _VALUE = re.compile(r"\(([^(),]*),([^(),]*)\)|\S+")
 _NUMERIC = re.compile(r"((float )?(complex )?|u?int(8|16|32|64) )(matrix|scalar)")
@@ -91,7 +92,7 @@ def parse(text: str) -> Contents:
     """The top-level variables of an Octave text file."""
     contents: Contents = {}
     names = list(_NAME.finditer(text))
-    members = 0  # variables still to come that lie inside a struct or a cell
+    members = 0  # variables still to come that lie inside a struct, a cell or a function
     for index, match in enumerate(names):
         name = match[1].strip()
         end = names[index + 1].start() if index + 1 < len(names) else len(text)
@@ -102,6 +103,8 @@ def parse(text: str) -> Contents:
             inside = math.prod(shape) if kind == "cell" else 0
             if kind in ("struct", "scalar struct", "class"):
                 inside = int(fields["length"])
+            elif kind == "function handle" and (captured := _LENGTH.search(text, start, end)):
+                inside = int(captured[1])
         except (KeyError, ValueError):
             what = f"the type or size of {name!r:.40} is truncated or damaged"
             raise _fault(text, match.start(), what) from None

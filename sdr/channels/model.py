@@ -79,4 +79,4 @@ def line_of_sight(rng: np.random.Generator, users: int, antennas: int) -> Comple
     """
     angle = np.radians(SECTOR_DEG) * rng.uniform(-0.5, 0.5, (users, 1))
     phase = rng.uniform(0, 2 * np.pi, (users, 1))
-    return np.exp(1j * (phase + np.pi * np.sin(angle) * np.arange(antennas)))
+    return np.asarray(np.exp(1j * (phase + np.pi * np.sin(angle) * np.arange(antennas))))

@@ -2,4 +2,30 @@
 
 import typer
 
+from testbed.cli.options import ConfigArgument, OutOption, SetOption
+from testbed.cli.sweeps import WorkersOption
+
 app = typer.Typer()
+
+
+@app.command()
+def channel(config: ConfigArgument = None, sets: SetOption = None, out: OutOption = None) -> None:
+    """Show a channel's taps, timing and conditioning, and the transmit spectrum."""
+    from testbed.channel_view import show_channel
+    from testbed.config import load_config
+
+    show_channel(load_config(config, sets or ()), out)
+
+
+@app.command()
+def study(
+    config: ConfigArgument = None,
+    sets: SetOption = None,
+    out: OutOption = None,
+    workers: WorkersOption = None,
+) -> None:
+    """Rank the methods on a 3GPP channel as channel knowledge gets worse."""
+    from testbed.config import load_config
+    from testbed.study import run_study
+
+    run_study(load_config(config or "study", sets or ()), out, workers)
