@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from testbed.running import run
-    from testbed.sweeping import sweep
+    from testbed.sweeping import SweepResult, sweep
 
-__all__ = ["run", "sweep"]
-_HOMES = {"run": "testbed.running:run", "sweep": "testbed.sweeping:sweep"}
+__all__ = ["SweepResult", "run", "sweep"]
+_HOMES = {"SweepResult": "sweeping", "run": "running", "sweep": "sweeping"}
 
 
 def __getattr__(name: str) -> object:
     # Loaded on first use, so that `onebit --help` need not import NumPy.
     if name not in _HOMES:
         raise AttributeError(f"module 'testbed' has no attribute {name!r}")
-    return pkgutil.resolve_name(_HOMES[name])
+    return pkgutil.resolve_name(f"testbed.{_HOMES[name]}:{name}")

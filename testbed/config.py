@@ -189,4 +189,9 @@ def load_config(
         from_file.discard(key)
         if f"sweep.{key}" in values:
             values[f"sweep.{key}"] = [values[key]]
-    return _build(values, lambda key: in_file(key) if key in from_file else "")
+    config = _build(values, lambda key: in_file(key) if key in from_file else "")
+    models = [config.channel.model, *config.sweep.get("channel.model", [])]
+    has_path = config.channel.path or "channel.path" in config.sweep
+    if has_path and "file" not in (plain_key(str(model)) for model in models):
+        raise ValueError('channel.path would not be read; set channel.model = "file" too')
+    return config

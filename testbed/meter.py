@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from sims.tally import Estimate, Tally
 
 from precoder.arrays import Ints, Samples
 from sims.counting import bit_errors
 from sims.experiment import Experiment
+from sims.tally import Estimate, Tally
 
 
 def _row(estimate: Estimate) -> dict[str, Any]:

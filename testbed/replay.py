@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from sdr.recording import read_samples
-
 from testbed import summary
 from testbed.config import load_config
 from testbed.meter import Meter

@@ -4,7 +4,9 @@ The driver is the hub; the precoder and the receiver each talk only to it.
 """
 
 import abc
+import contextlib
 import secrets
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -113,12 +115,12 @@ class Control(abc.ABC):
         try:
             next_beat, before = 0.0, time.monotonic()
             while not self.outcome:
-                if self._socket.poll(20 if self._joined.is_set() else 5):
+                if self._socket.poll(20):
                     self._read()
                 moment = time.monotonic()
                 self.now, before = self.now + min(moment - before, 0.5), moment
                 if self.now >= next_beat:
-                    next_beat = self.now + (BEAT_S if self._joined.is_set() else BEAT_S / 8)
+                    next_beat = self.now + BEAT_S
                     self._beat()
                     self._watch()
             self._tell_all(Kind.STOP)
@@ -255,13 +257,17 @@ class Spoke(Control):
     """The precoder's or the receiver's end."""
 
     def _open(self, sockets: Sockets) -> Socket:
-        return sockets.open("control", zmq.DEALER, immediate=1, **_OPTIONS)
+        # ZMQ_IMMEDIATE would also tell of a lost connection, but it discards the last words.
+        opened = sockets.open("control", zmq.DEALER, sndhwm=16, **_OPTIONS)
+        events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+        self._monitor = sockets.enter_context(opened.get_monitor_socket(events))
+        sockets.callback(opened.disable_monitor)
+        self._cut_off = False
+        return opened
 
     def _send(self, kind: Kind, note: Note) -> None:
-        try:
+        with contextlib.suppress(zmq.Again):
             self._socket.send(self._frame(kind, note), zmq.DONTWAIT)
-        except zmq.Again:
-            self._unreachable("driver")
 
     def _other_version(self, sender: bytes, difference: str) -> None:
         self.fail(f"the driver speaks {difference}")
@@ -277,6 +283,11 @@ class Spoke(Control):
             self.ignored += 1
 
     def _beat(self) -> None:
+        while self._monitor.poll(0):
+            event = int.from_bytes(self._monitor.recv_multipart()[0][:2], sys.byteorder)
+            self._cut_off = event == zmq.EVENT_DISCONNECTED
+        if self._cut_off:
+            self._unreachable("driver")
         if self.run:
             self._tell_all(Kind.STATUS)
             return

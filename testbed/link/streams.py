@@ -23,6 +23,7 @@ from testbed.link.wire import Kind
 _MESSAGE_BYTES = 1 << 18
 _QUEUE_BYTES = 1 << 24
 _WAIT_MS = 50
+_AT_ONCE = int(zmq.DONTWAIT)  # a plain int is quicker to pass, once a slot
 
 
 @dataclass(frozen=True)
@@ -115,12 +116,14 @@ class Outlet(_End):
     def send(self, payload: bytes, most: int) -> None:
         """Publish the next slots, all of one block, at most `most` in a message."""
         stream = self.stream
-        step = min(most, stream.most_rows) * stream.row_bytes
-        for start in range(0, len(payload), step):
-            part = payload[start : start + step]
+        rows = len(payload) // stream.row_bytes
+        if rows > most or rows > stream.most_rows:
+            step = min(most, stream.most_rows) * stream.row_bytes
+            for start in range(0, len(payload), step):
+                self.send(payload[start : start + step], most)
+        elif rows:
             block, first = divmod(self.position, stream.units_per_block)
-            rows = len(part) // stream.row_bytes
-            self._publish(wire.encode(self._control.run, stream.kind, block, first, rows, part))
+            self._publish(wire.encode(self._control.run, stream.kind, block, first, rows, payload))
             self.position += rows
 
     def end(self) -> None:
@@ -131,7 +134,7 @@ class Outlet(_End):
 
     def _publish(self, frame: bytes) -> None:
         try:
-            self._socket.send(frame, zmq.DONTWAIT)
+            self._socket.send(frame, _AT_ONCE)
             return
         except zmq.Again:
             since = time.perf_counter()
@@ -139,7 +142,7 @@ class Outlet(_End):
         for _ in self._patience():
             time.sleep(0.002)
             with contextlib.suppress(zmq.Again):
-                self._socket.send(frame, zmq.DONTWAIT)
+                self._socket.send(frame, _AT_ONCE)
                 self.waited_s += time.perf_counter() - since
                 return
         raise self._stalled(self.stream.sink)
@@ -167,7 +170,7 @@ class Inlet(_End):
         parts = [self._wait()]
         receive, accept = self._socket.recv, self._accept
         try:
-            while self.position < stop and (part := accept(receive(zmq.DONTWAIT))):
+            while self.position < stop and (part := accept(receive(_AT_ONCE))):
                 parts.append(part)
         except zmq.Again:
             pass

@@ -147,4 +147,4 @@ class Driver(Player):
         if self._tap and len(samples):
             self._tap.send(samples)
         self.stopwatch.add(time.perf_counter() - since, slots)
-        outlet.send(np.asarray(samples, "<c8").tobytes(), len(samples) or 1)
+        outlet.send(np.asarray(samples, "<c8").tobytes(), len(samples))

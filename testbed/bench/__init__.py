@@ -1,0 +1,54 @@
+"""`onebit bench`: the benchmarks by name. Those here run the link; the rest are in `sims.bench`."""
+
+import importlib
+import os
+import platform
+from collections.abc import Sequence
+
+from precoder.names import choose
+from sims.bench import Row
+from testbed.terminal import say
+
+USUAL = {
+    "solvers": "sims.bench.solvers",
+    "horizon": "sims.bench.horizon",
+    "growth": "sims.bench.growth",
+    "block": "sims.bench.block",
+    "link": "testbed.bench.link",
+    "scale": "testbed.bench.scale",
+    "sweeps": "sims.bench.sweeps",
+    "channels": "sims.bench.channels",
+    "modem": "sims.bench.modem",
+}
+ALL = USUAL | {"soak": "testbed.bench.soak"}
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def describe(row: Row) -> str:
+    """A row as a line.
+
+    >>> describe(Row("speed-up", 19.5, "x", at_least=20)).split()
+    ['speed-up', '19.5', 'x', 'MISSED', '(at', 'least', '20)']
+    """
+    bounds = {"at least": row.at_least, "at most": row.at_most}
+    target = ", ".join(f"{key} {_number(at)}" for key, at in bounds.items() if at is not None)
+    verdict = f"{'met' if row.met else 'MISSED'} ({target})" if target else ""
+    line = f"  {row.name:<60} {_number(row.value):>9} {row.unit:<9} {verdict:<24} {row.detail}"
+    return line.rstrip()
+
+
+def run_benchmarks(names: Sequence[str]) -> int:
+    """Print the figures of these benchmarks, or of the usual ones. Gives the targets missed."""
+    chosen = [choose(name, ALL, "benchmark") for name in names] or list(USUAL)
+    say(f"{os.cpu_count()} cores, {platform.machine()}. All is simulated; keep the machine idle.")
+    verdicts = []
+    for name in chosen:
+        say(f"\n{name}")
+        for row in importlib.import_module(ALL[name]).run():
+            say(describe(row))
+            verdicts.append(row.met)
+    say(f"\n{verdicts.count(True)} targets met, {verdicts.count(False)} missed.")
+    return verdicts.count(False)
