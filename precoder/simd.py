@@ -7,13 +7,17 @@ vector types: LLVM splits them into whatever the CPU has, be it AVX-512, AVX2, S
 Vectors take + - * / < > and abs(), with each other or with a scalar. Nothing checks bounds.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from precoder.arrays import Floats
 
 LANES = 16
 WIDE = 64
@@ -23,6 +27,18 @@ Pointer = Any
 
 _INT32 = ir.IntType(32)
 _FUSE = ("contract",)
+
+
+def padded(count: int, lanes: int = LANES) -> int:
+    """`count` rounded up to whole vectors."""
+    return -(-count // lanes) * lanes
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    memory = np.zeros(math.prod(shape) + 8)
+    first = -memory.ctypes.data % 64 // 8
+    return memory[first : first + len(memory) - 8].reshape(shape)
 
 
 class Vector(types.Type):
@@ -154,9 +170,11 @@ def shift(_: Any, start: Any, count: Any) -> Any:
     return start(start, types.intp), lambda _, builder, __, v: builder.gep(v[0], [v[1]])
 
 
-def _vector_at(context: Any, builder: Any, start: Any, index: Any, vector: Vector) -> Any:
-    kind = context.get_value_type(vector).as_pointer()
-    return builder.bitcast(builder.gep(start, [index]), kind)
+def _vector_at(context: Any, builder: Any, kind: Any, values: Any, vector: Vector) -> Any:
+    start, index = values[:2]
+    if isinstance(kind, types.Array):
+        start = context.make_array(kind)(context, builder, start).data
+    return builder.bitcast(builder.gep(start, [index]), context.get_value_type(vector).as_pointer())
 
 
 def _loads(lanes: int) -> tuple[Any, Any]:
@@ -164,7 +182,7 @@ def _loads(lanes: int) -> tuple[Any, Any]:
         vector = Vector(start.dtype, lanes)
 
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            address = _vector_at(context, builder, values[0], values[1], vector)
+            address = _vector_at(context, builder, start, values, vector)
             return builder.load(address, align=4, typ=context.get_value_type(vector))
 
         return vector(start, types.intp), emit
@@ -176,7 +194,8 @@ def _loads(lanes: int) -> tuple[Any, Any]:
     return _instruction(load), _instruction(filled)
 
 
-# load(start, index) reads a vector; filled(start, value) makes one of the pointer's precision.
+# load(start, index) reads a vector; filled(start, value) makes one of the same precision.
+# `start` is a pointer, or a C-contiguous array, which is then indexed as if it were flat.
 load, filled = _loads(LANES)
 load_wide, filled_wide = _loads(WIDE)
 
@@ -187,7 +206,7 @@ def store(_: Any, start: Any, index: Any, value: Any) -> Any:
     vector = Vector(start.dtype, value.lanes)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        address = _vector_at(context, builder, values[0], values[1], vector)
+        address = _vector_at(context, builder, start, values, vector)
         builder.store(_convert(context, builder, values[2], value, vector), address, align=4)
         return context.get_dummy_value()
 
