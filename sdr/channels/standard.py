@@ -33,6 +33,10 @@ class Standard(Model):
         symbols = delays / listed_spread * spread_ns * 1e-9 * settings.symbol_rate_hz
         taps = tap_count(symbols.max(), "Lower channel.delay_spread_ns or channel.symbol_rate_hz")
         mixing = pulse(symbols, taps) * np.sqrt(powers)
+        if taps < len(powers):
+            # The covariance's square root gives the same law from fewer random numbers.
+            vectors, values, _ = np.linalg.svd(mixing, full_matrices=False)
+            mixing = vectors * values @ vectors.T
         total = np.sum(mixing**2) + direct
         self._mixing, self._direct_power = mixing / np.sqrt(total), direct / total
         self.powers = np.sum(self._mixing**2, axis=1)
@@ -43,8 +47,8 @@ class Standard(Model):
         )
 
     def scatter(self, rng: np.random.Generator, block: int) -> Complex:
-        paths = complex_normal(rng, (self._mixing.shape[1], self.users * self.antennas))
-        taps = (self._mixing @ paths.view(np.float64)).view(np.complex128)
+        white = complex_normal(rng, (self._mixing.shape[1], self.users * self.antennas))
+        taps = (self._mixing @ white.view(np.float64)).view(np.complex128)
         return correlate(taps.reshape(-1, self.users, self.antennas), self.settings.correlation)
 
     def draw(self, rng: np.random.Generator, block: int) -> Draw:
