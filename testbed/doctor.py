@@ -3,10 +3,11 @@
 Our own packages are imported late, since a clash or a missing dependency may have broken them.
 """
 
+import contextlib
 import functools
 import importlib.util
 import platform
-import signal
+import select
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -97,24 +98,19 @@ def _cable(settings: "RadioSettings") -> str:
     from sdr.modem.frame import known_symbols
     from sdr.pluto.bursts import BurstLink
     from sdr.radio import Hooks
-
-    stops: list[int] = []
-    for kind in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(kind, lambda received, _: stops.append(received))
+    from testbed.signals import stop_signals
 
     def check() -> None:
-        if stops:
+        if select.select([signals], [], [], 0)[0]:
             raise KeyboardInterrupt
 
     faults: list[str] = []
     errors = []
-    link = BurstLink(settings, 1, 1, Hooks(faults.append, check))
-    try:
+    hooks = Hooks(faults.append, check)
+    with stop_signals() as signals, contextlib.closing(BurstLink(settings, 1, 1, hooks)) as link:
         for number in range(_CABLE_BURSTS):
             payload = known_symbols("cable test", _CABLE_SYMBOLS, number)
             errors.append(np.mean(np.abs(link.insist(payload[None]).payload - payload) ** 2) / 2)
-    finally:
-        link.close()
     evm, report = float(np.sqrt(np.mean(errors))), link.report()
     found = (
         f"{'emulated, ' * link.emulated}EVM {evm:.2%}, gains TX {report['tx_gain_db']:g} dB and "

@@ -1,6 +1,7 @@
 """`onebit emulate-pluto`: serving the emulator, alone or for as long as a command runs."""
 
 import os
+import select
 import signal
 import subprocess
 import sysconfig
@@ -12,6 +13,7 @@ from pydantic import ValidationError
 
 from sdr.emulator.scene import Echo, Scene
 from sdr.emulator.server import Emulator
+from testbed.signals import stop_signals
 from testbed.terminal import complain, say
 
 
@@ -51,19 +53,16 @@ def _run(command: Sequence[str]) -> int:
     """Run `command` to its end. We outlive it on a signal, so that it can silence the radio."""
     # So that `onebit` is found in a virtual environment that has not been activated.
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)])
-    pending: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-            signal.signal(number, lambda received, _: pending.append(received))
-    try:
-        child = subprocess.Popen(command, env={**os.environ, "PATH": path})
-    except OSError as error:
-        raise ValueError(f"cannot run {command[0]!r}: {error.strerror}") from None
-    while (code := child.poll()) is None:
-        time.sleep(0.05)
-        while pending:
-            if (received := pending.pop()) != signal.SIGINT or not _terminal_signals_us():
-                child.send_signal(received)
+    with stop_signals() as signals:
+        try:
+            child = subprocess.Popen(command, env={**os.environ, "PATH": path})
+        except OSError as error:
+            raise ValueError(f"cannot run {command[0]!r}: {error.strerror}") from None
+        while (code := child.poll()) is None:
+            if select.select([signals], [], [], 0.05)[0]:
+                received = os.read(signals, 1)[0]
+                if received != signal.SIGINT or not _terminal_signals_us():
+                    child.send_signal(received)
     return code if code >= 0 else 128 - code
 
 

@@ -174,7 +174,9 @@ class Air:
         sent = (dac + _IMAGE * dac.conj() + _LEAKAGE) * gains
         sent *= (1 - _COMPRESSION * np.abs(sent) ** 2) * 10 ** (_TX_FULL_SCALE_DBM / 20)
         mixed = self.coupling[:channels, : len(sent)].astype(np.complex64) @ sent
-        spectrum = np.asarray(scipy.fft.fft(mixed) * self._response(tx, rx, len(words)))
+        spectrum = np.asarray(scipy.fft.fft(mixed), np.complex64) * self._response(
+            tx, rx, len(words)
+        )
         power_mw = np.sum(np.abs(spectrum[0]) ** 2) / len(words) ** 2 + 1e-30
         self.strongest_input_dbm = max(self.strongest_input_dbm, 10 * np.log10(power_mw))
         return self._sample(spectrum, tx.rate_hz / rx.rate_hz, count) * self._carrier(tx, rx, count)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 MAX_LINE_BYTES = 1024
 MAX_VALUE_BYTES = 16_384
-MAX_BUFFER_BYTES = 2**26
+MAX_BUFFER_BYTES = 2**24  # a quarter of the real limit, which keeps a capture within 1 GB
 
 
 class Refusal(Exception):

@@ -32,6 +32,8 @@ _SETTLING = 1024  # samples at the start of a capture that are not trusted
 _EDGE = 128  # samples that the matched filter's wrap-round spoils
 _PAST, _FUTURE = 24, 12  # the equaliser's reach in symbols
 _TAPS = 2 * (_PAST + _FUTURE)
+_TOLERATED_ERROR = 0.01  # of the power of a group of known symbols, whatever the noise
+_MOST_ERROR = 0.2  # an SNR of 6 dB: below that, noise cannot be told from lost samples
 _BEFORE = LEAD * SAMPLES_PER_SYMBOL + _EDGE
 
 
@@ -110,12 +112,19 @@ def _train(samples: Samples, at: Ints, wanted: Samples) -> tuple[Samples, float]
     return taps.astype(np.complex64), float(error)
 
 
+def _known_groups(frame: Frame) -> Ints:
+    """Both preambles and the pilots between them, [group, symbol]."""
+    preamble = np.arange(PREAMBLE).reshape(-1, PILOTS)
+    return np.concatenate([preamble, frame.pilots_at, preamble + frame.symbols])
+
+
 def _track_phase(samples: Samples, taps: Samples, frame: Frame) -> tuple[Samples, float]:
     """The rotation that undoes the phase seen at each group of known symbols, and its slope."""
-    preamble = np.arange(PREAMBLE).reshape(-1, PILOTS)
-    at = np.concatenate([preamble, frame.pilots_at, preamble + frame.symbols])
+    at = _known_groups(frame)
     seen = ((_rows(samples, at) @ taps) * frame.known[at % frame.symbols].conj()).sum(axis=1)
     times, phase = 2 * (LEAD + at.mean(axis=1)), np.unwrap(np.angle(seen))
+    if np.abs(np.diff(phase)).max() > np.pi / 4:  # one lost sample turns it by pi / 2
+        raise MissedBurst("broken")
     angle = np.interp(np.arange(len(samples)), times, phase).astype(np.float32)
     rotation = np.empty(len(samples), np.complex64)
     rotation.real, rotation.imag = np.cos(angle), -np.sin(angle)
@@ -149,8 +158,10 @@ def demodulate(capture: Samples, payload_symbols: int, number: int) -> Burst:
 
     first = np.arange(PREAMBLE)
     taps, noise = _train(samples[channel], first, frame.known[first])
-    if not noise < 0.6:
+    if not noise < _MOST_ERROR:
         raise MissedBurst("unheard")
+    if abs(stretch - 1) > MAX_CLOCK_OFFSET + 0.4 / frame.samples:  # no clock is so far off
+        raise MissedBurst("broken")
     rotation, residual_offset = _track_phase(samples[channel], taps, frame)
     samples *= rotation
 
@@ -159,13 +170,16 @@ def demodulate(capture: Samples, payload_symbols: int, number: int) -> Burst:
     symbols = _equalise(samples[channel], _train(samples[channel], both, wanted)[0])
     symbols /= np.vdot(wanted, symbols[both]) / (2 * len(both))  # least squares shrinks them
 
-    pilot_errors = np.abs(symbols[frame.pilots_at] - frame.known[frame.pilots_at]) ** 2 / 2
-    if not pilot_errors.mean(axis=1).max() < 0.03 + 6 * noise / (1 - noise):
+    # Lost samples or a blast of interference spare one preamble, which shows the true noise.
+    noise = min(noise, _train(samples[channel], first + frame.symbols, frame.known[first])[1])
+    at = _known_groups(frame)
+    errors = np.mean(np.abs(symbols[at] - frame.known[at % frame.symbols]) ** 2, axis=1) / 2
+    if not errors.max() < _TOLERATED_ERROR + 15 * noise / (1 - noise):
         raise MissedBurst("broken")
     signature = known_symbols("number", NUMBER, number)
-    for at in (PREAMBLE, frame.symbols + PREAMBLE):
+    for field in (symbols[PREAMBLE:], symbols[frame.symbols + PREAMBLE :]):
         # 1 for this number; for any other, 0 with a standard deviation of 0.09.
-        if not np.vdot(signature, symbols[at : at + NUMBER]).real / (2 * NUMBER) > 0.6:
+        if not np.vdot(signature, field[:NUMBER]).real / (2 * NUMBER) > 0.6:
             raise MissedBurst("stale")
     payload = symbols[frame.payload_at[:payload_symbols]].astype(np.complex128)
     return Burst(payload, samples, offset + residual_offset, 1 / stretch - 1)

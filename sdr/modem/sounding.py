@@ -18,17 +18,22 @@ from sdr.modem.receiver import LEAD, Burst
 
 MAX_TAPS = 32
 _AHEAD = 8  # symbols over which a pulse is heard before its centre
-_SLOTS = 200  # in a segment, after MAX_TAPS slots of history; silence then shields the pilots
+# A segment: silence, MAX_TAPS slots of history, _SLOTS slots, _AHEAD more, and silence again.
+# The silence keeps the second antenna out of the pilots, where no equaliser could remove it.
+_QUIET, _SLOTS = 12, 168
+_OWN = _QUIET + MAX_TAPS
+_SENT = (np.arange(SEGMENT) >= _QUIET) & (np.arange(SEGMENT) < _OWN + _SLOTS + _AHEAD)
 BURST_SLOTS = MAX_SEGMENTS * _SLOTS
 _REACH = 40  # symbols on each side of the strongest path that a sounding covers
 _PROBE_SEGMENTS = 8
-_FINE = 32  # timing steps in half a symbol
+_FINE = 128  # timing steps in half a symbol
 
 
 def probe(antennas: int) -> Complex:
     """The payload of a sounding burst, [antenna, symbol]."""
     count = _PROBE_SEGMENTS * SEGMENT
-    return np.stack([known_symbols("probe", count, antenna) for antenna in range(antennas)])
+    symbols = np.stack([known_symbols("probe", count, antenna) for antenna in range(antennas)])
+    return np.where(np.tile(_SENT, _PROBE_SEGMENTS), symbols, 0)
 
 
 @functools.cache
@@ -116,8 +121,8 @@ def lay_out(stream: Complex, first: int) -> Complex:
     then gives what it would for an unbroken stream that starts from silence.
     """
     count = min(BURST_SLOTS, len(stream) - first)
-    slot = np.arange(first, first + count, _SLOTS)[:, None] + np.arange(SEGMENT) - MAX_TAPS
-    sent = (slot >= 0) & (slot < len(stream)) & (np.arange(SEGMENT) < MAX_TAPS + _SLOTS + _AHEAD)
+    slot = np.arange(first, first + count, _SLOTS)[:, None] + np.arange(SEGMENT) - _OWN
+    sent = (slot >= 0) & (slot < len(stream)) & _SENT
     return np.where(sent.ravel(), stream.take(slot.ravel(), axis=0, mode="clip").T, 0)
 
 
@@ -126,5 +131,5 @@ def pick_up(burst: Burst, sounding: Sounding, slots: int) -> Complex:
     late, match = sync.locate(sounding.preamble, burst.samples[:, : 2 * (PREAMBLE + 2 * LEAD)])
     aligned = sync.advance(burst.samples, late)
     segments = frame_for(len(burst.payload)).payload_at.reshape(-1, SEGMENT)
-    at = segments[:, MAX_TAPS : MAX_TAPS + _SLOTS].ravel()[:slots]
+    at = segments[:, _OWN : _OWN + _SLOTS].ravel()[:slots]
     return np.asarray(aligned[:, 2 * at].T * (sounding.scale * np.exp(-1j * np.angle(match))))

@@ -25,8 +25,12 @@ def _rough_symbols(samples: Samples) -> Samples:
 
 
 def _turns(rough: Samples) -> Samples:
-    """y_t conj(y_{t-1}), which a carrier offset rotates by a constant only."""
-    return np.asarray(rough[..., 2:] * rough[..., :-2].conj())
+    """The phase of y_t conj(y_{t-1}), which a carrier offset rotates by a constant only.
+
+    Dropping the magnitude keeps a loud second antenna or interferer from drowning the preamble.
+    """
+    turns = rough[..., 2:] * rough[..., :-2].conj()
+    return np.asarray(turns * (1 / (np.abs(turns) + np.float32(1e-12))))
 
 
 @functools.lru_cache(maxsize=16)

@@ -16,7 +16,7 @@ from sdr.radio_settings import RadioSettings
 
 # A radio is given up after this many lost bursts in a row, or this long with none heard.
 _MOST_LOST, _PATIENCE_S = 5, 6.0
-_LEAST_LOSS_DB = 12.0
+_LEAST_LOSS_DB, _MOST_LOSS_DB = 12.0, 50.0
 _REMEDIES = {
     "unheard": "Check the cable and the attenuator from TX to RX (on two channels, TX1's), "
     "or raise radio.tx_gain_db",
@@ -83,6 +83,12 @@ class BurstLink:
                 "attenuator",
                 f"the path from TX to RX loses only about {max(loss_db, 0):.0f} dB. "
                 "Fit a 30 dB attenuator before you raise radio.tx_gain_db",
+            )
+        elif loss_db > _MOST_LOSS_DB:
+            self.warn(
+                "cable",
+                f"the path from TX to RX loses about {loss_db:.0f} dB. If you meant to use a "
+                "cable, check it: a Pluto also hears itself through leakage",
             )
 
     def warn(self, kind: str, message: str) -> None:

@@ -68,9 +68,11 @@ class Device:
         except BaseException as error:
             # The failed call's frames hold its buffer, which must not outlive the context.
             traceback.clear_frames(error.__traceback__)
-            if not isinstance(error, OSError):
+            if not isinstance(error, Exception):
                 raise
-            if error.errno in (errno.EINVAL, errno.EOPNOTSUPP):
+            if not isinstance(error, OSError):  # pyadi-iio found an attribute missing or odd
+                trouble = f"gave {error!r} during {about}. Update its firmware"
+            elif error.errno in (errno.EINVAL, errno.EOPNOTSUPP):
                 trouble = f"refused {about}. See the ranges in docs/pluto.md"
             elif error.errno == errno.EBUSY:
                 trouble = f"is too busy for {about}. Close the other program that is using it"
@@ -163,7 +165,7 @@ class Device:
     def set_rx_gain(self, gain_db: int) -> None:
         """The gain of every receiver."""
         for channel in range(self.channels):
-            self._set(f"rx_hardwaregain_chan{channel}", int(gain_db), "rx_gain_db", 0.5)
+            self._set(f"rx_hardwaregain_chan{channel}", int(gain_db), "rx_gain_db", 1)
 
     def send(self, waveform: Samples) -> None:
         """Repeat [antenna, sample], of about unit power, until `stop_sending`."""
