@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from precoder.arrays import Complex, Ints
+from precoder.arrays import Bits, Complex, Ints
 from precoder.psk import safety_margin
 from sims.sweep.targets import snr_for
 from sims.tally import Estimate, Tally
@@ -21,8 +21,9 @@ Curves = Mapping[str, Mapping[float, Estimate]]
 """By method, then by SNR in dB or by the number of taps."""
 
 ACTIVE = ("max-min", "max-sum-min")
-LOW_SNRS_DB = (-5.0, 0.0, 5.0)
-HIGH_SNR_DB = 20.0
+LOW_SNRS_DB = {"0 to 5 dB": (0.0, 2.5, 5.0), "below 0 dB": (-5.0, -2.5)}
+"""The claim does not say how low, and the verdict depends on it, so both ranges are judged."""
+HIGH_SNRS_DB = (17.5, 20.0, 22.5, 25.0)
 TARGET_BER = 1e-3
 WELL_AHEAD_DB = 1.0
 USUAL_TAPS = 3
@@ -69,42 +70,46 @@ def all_of(verdicts: Iterable[Verdict]) -> Verdict:
     return "holds" if found == {"holds"} else "undecided at this precision"
 
 
-def _text(estimate: Estimate, form: str = ".3e") -> str:
+def _text(estimate: Estimate, form: str = ".2e") -> str:
     return f"{estimate.ber:{form}} ({estimate.low:{form}} to {estimate.high:{form}})"
+
+
+def _needed(curves: Curves, method: str, target: float) -> tuple[Span, str]:
+    """The SNR in dB that a method needs for a BER, and a line that says so."""
+    needed = snr_for(target, list(curves[method]), list(curves[method].values()))
+    span = Span(
+        -np.inf if needed.low_db is None else needed.low_db,
+        np.inf if needed.high_db is None else needed.high_db,
+    )
+    found = needed.note if needed.snr_db is None else f"{needed.snr_db:.2f} dB"
+    return span, f"{method}, BER {target:.0e}: {found} ({span.low:.2f} to {span.high:.2f})"
 
 
 def active_ahead(curves: Curves) -> Finding:
     """Claim 1: each active method reaches TARGET_BER with WELL_AHEAD_DB less SNR than passive."""
-    spans, numbers = {}, []
-    for method in ("passive", *ACTIVE):
-        needed = snr_for(TARGET_BER, list(curves[method]), list(curves[method].values()))
-        span = spans[method] = Span(
-            -np.inf if needed.low_db is None else needed.low_db,
-            np.inf if needed.high_db is None else needed.high_db,
-        )
-        found = needed.note if needed.snr_db is None else f"{needed.snr_db:.1f} dB"
-        numbers.append(f"{method}, BER {TARGET_BER:g}: {found} ({span.low:.1f} to {span.high:.1f})")
-    bar = Span(*(snr_db - WELL_AHEAD_DB for snr_db in spans["passive"]))
-    return Finding(all_of(below(spans[method], bar) for method in ACTIVE), numbers)
+    spans, numbers = zip(
+        *(_needed(curves, m, TARGET_BER) for m in ("passive", *ACTIVE)), strict=True
+    )
+    bar = Span(*(snr_db - WELL_AHEAD_DB for snr_db in spans[0]))
+    return Finding(all_of(below(span, bar) for span in spans[1:]), list(numbers))
 
 
-def best_at_low_snr(curves: Curves) -> Finding:
-    """Claim 2: max-sum-min has the least BER at each of LOW_SNRS_DB."""
+def ahead_of_all(curves: Curves, method: str, snrs_db: Sequence[float]) -> Finding:
+    """Claim 2: `method` has a lower BER than every other in `curves`, at each of these SNRs."""
     verdicts, numbers = [], []
-    for snr_db in LOW_SNRS_DB:
-        rivals = {method: curve[snr_db] for method, curve in curves.items()}
-        ours = rivals.pop("max-sum-min")
+    for snr_db in snrs_db:
+        rivals = {name: curve[snr_db] for name, curve in curves.items()}
+        ours = rivals.pop(method)
         verdicts += [below(ours, rival) for rival in rivals.values()]
-        best = min(rivals, key=lambda method: rivals[method].ber or 0)
-        numbers.append(f"{snr_db:g} dB: max-sum-min {_text(ours)}, {best} {_text(rivals[best])}")
+        best = min(rivals, key=lambda name: rivals[name].ber or 0)
+        numbers.append(f"{snr_db:g} dB: {method} {_text(ours)}, {best} {_text(rivals[best])}")
     return Finding(all_of(verdicts), numbers)
 
 
 def max_min_ahead_at_high_snr(curves: Curves) -> Finding:
-    """Claim 3: max-min has the lower BER at HIGH_SNR_DB."""
-    pair = {method: curves[method][HIGH_SNR_DB] for method in ACTIVE}
-    numbers = [f"{method}, {HIGH_SNR_DB:g} dB: {_text(e, '.2e')}" for method, e in pair.items()]
-    return Finding(below(pair["max-min"], pair["max-sum-min"]), numbers)
+    """Claim 3: max-min has the lower BER of the two at each of HIGH_SNRS_DB."""
+    found = ahead_of_all({method: curves[method] for method in ACTIVE}, "max-min", HIGH_SNRS_DB)
+    return Finding(found.verdict, found.numbers + [_needed(curves, m, 1e-4)[1] for m in ACTIVE])
 
 
 def far_out_but_a_few(clean: Mapping[str, Complex], symbols: Ints, order: int) -> Finding:
@@ -114,7 +119,7 @@ def far_out_but_a_few(clean: Mapping[str, Complex], symbols: Ints, order: int) -
     within a third of max-min's median radius: under 5% must be, yet more than of max-min's.
     """
 
-    def share(chosen: np.ndarray) -> Estimate:
+    def share(chosen: Bits) -> Estimate:
         tally = Tally(users=1)
         for block in chosen:
             tally.add(np.array([block.sum()]), block.size)

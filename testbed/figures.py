@@ -25,7 +25,7 @@ from testbed.page import Page, Section, write_page
 from testbed.sweeping import grid, measure
 from testbed.terminal import say
 
-BLOCKS = {"slot-methods": 4000, "block-method": 150, "taps": 1000, "constellations": 200}
+BLOCKS = {"slot-methods": 3000, "block-method": 300, "taps": 600, "constellations": 200}
 """The most blocks for each part. The first three are sweeps, each in a folder of its name."""
 
 _SLOT_METHODS = ["passive", *claims.ACTIVE]
@@ -42,7 +42,7 @@ _PAPER = {
     "link.users": 4,
     "link.order": 8,
     "link.slots_per_block": 256,
-    SNR: claims.HIGH_SNR_DB,
+    SNR: 20.0,
     _TAPS: claims.USUAL_TAPS,
     "measure.target_ber": claims.TARGET_BER,
 }
@@ -122,8 +122,12 @@ def _findings(
     symbols: Ints,
     paper: Config,
 ) -> list[dict[str, claims.Finding]]:
-    """Each claim's findings, by how a block's start is treated."""
-    tests = (claims.active_ahead, claims.best_at_low_snr, claims.max_min_ahead_at_high_snr)
+    """Each claim's findings, by case."""
+    second = {
+        f"{start}, {name}": claims.ahead_of_all(curves, "max-sum-min", snrs_db)
+        for start, curves in starts.items()
+        for name, snrs_db in claims.LOW_SNRS_DB.items()
+    }
     fourth = {
         start: claims.far_out_but_a_few(
             {method: samples[:, warmup:] for method, samples in clean.items()},
@@ -133,7 +137,9 @@ def _findings(
         for start, warmup in _STARTS.items()
     }
     return [
-        *({start: test(curves) for start, curves in starts.items()} for test in tests),
+        {start: claims.active_ahead(curves) for start, curves in starts.items()},
+        second,
+        {start: claims.max_min_ahead_at_high_snr(curves) for start, curves in starts.items()},
         fourth,
         {"cold start": claims.lead_grows_with_taps(by_taps)},
     ]
@@ -144,12 +150,12 @@ def _report_claims(findings: list[dict[str, claims.Finding]], folder: Path) -> l
     rows, sections = [], []
     for number, (statement, found) in enumerate(zip(claims.STATEMENTS, findings, strict=True), 1):
         say(f"\nClaim {number}. {statement}")
-        table = [["start", "verdict", "measured (95% interval)"]]
-        for start, finding in found.items():
-            say("\n      ".join([f"  {start}: {finding.verdict}", *finding.numbers]))
-            table.append([start, finding.verdict, finding.numbers[0]])
+        table = [["case", "verdict", "measured (95% interval)"]]
+        for case, finding in found.items():
+            say("\n      ".join([f"  {case}: {finding.verdict}", *finding.numbers]))
+            table.append([case, finding.verdict, finding.numbers[0]])
             table += [["", "", line] for line in finding.numbers[1:]]
-            row = {"claim": number, "statement": statement, "start": start}
+            row = {"claim": number, "statement": statement, "case": case}
             rows.append({**row, "verdict": finding.verdict, "measured": "; ".join(finding.numbers)})
         sections.append(Section(f"Claim {number}. {statement}", table=table))
     write_csv(folder / "claims.csv", rows)
@@ -167,7 +173,7 @@ def _ber_figure(curves: claims.Curves, x_label: str, title: str) -> Figure:
 
 
 def _constellations(clean: Mapping[str, Complex], symbols: Ints, order: int) -> Figure:
-    figure = new_figure(8.0, 4.4)
+    figure = new_figure(7.6, 4.5)
     drawn = {method: samples[:_DRAWN_BLOCKS].ravel() for method, samples in clean.items()}
     reach = 1.02 * max(np.abs(samples).max() for samples in drawn.values())
     for axes, method in zip(figure.subplots(1, len(drawn), sharey=True), drawn, strict=True):

@@ -3,8 +3,10 @@
 import contextlib
 import logging
 import re
+import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import Future
 from typing import Any
 
 from sims.sweep.task import Answer, Task, blank_answer, run_task
@@ -30,12 +32,26 @@ def check_scheduler(address: str) -> None:
         ) from error
 
 
+def _connect(address: str) -> Any:
+    """A client. Dask's own time limit does not cover a peer that accepts and then stays silent."""
+    from distributed import Client
+
+    outcome: Future[Any] = Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(Client(address, timeout=PATIENCE_S, set_as_default=False))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    return outcome.result(timeout=PATIENCE_S + 2)
+
+
 class ClusterPool:
     """A `Pool` on a running scheduler. Dask itself runs a dead worker's tasks again."""
 
     def __init__(self, address: str) -> None:
-        from distributed import Client
-
         self._address = address
         self._futures: dict[int, Any] = {}
         self._threads, self._next_look, self._last_staffed = 0, 0.0, time.monotonic()
@@ -44,11 +60,11 @@ class ClusterPool:
         self._log_level = self._log.level
         self._log.setLevel(logging.CRITICAL + 1)
         try:
-            self._client: Any = Client(address, timeout=PATIENCE_S, set_as_default=False)
+            self._client: Any = _connect(address)
         except Exception as error:
             self._log.setLevel(self._log_level)
             raise RuntimeError(
-                f"cannot reach a Dask scheduler at {address} ({error or 'no reply'}). "
+                f"cannot reach a Dask scheduler at {address} ({str(error) or 'no reply'}). "
                 "Check the address, and that `dask scheduler` is running"
             ) from error
 

@@ -1,0 +1,223 @@
+"""Sweeps on real workers: local processes, and a Dask cluster on 127.0.0.1."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import psutil
+import pytest
+import tomli_w
+from rig import alive, until
+from sweep_rig import swept
+
+from sims.sweep import cluster, local
+from sims.sweep.record import load_record
+from sims.sweep.tables import point_rows
+from testbed.config import load_config
+from testbed.folders import held
+from testbed.sweeping import grid, measure, sweep
+
+# A matched filter that takes its time in a worker, talks, and notes which process it ran in.
+PLUGIN = """
+import os, pathlib, time
+import numpy as np
+def design(channel, symbols):
+    if os.getpid() != {tester}:
+        print("chatter")
+        pathlib.Path(__file__).with_name(f"{{os.getpid()}}.pid").write_text(
+            os.environ["OPENBLAS_NUM_THREADS"]
+        )
+        {extra}
+    v = np.exp(1j * np.pi * (2 * symbols + 1) / 8) @ channel[0].conj()
+    return np.sign(v.real) + 1j * np.sign(v.imag)
+"""
+
+
+class Study:
+    """A small sweep of a user's precoder, as a config file."""
+
+    def __init__(self, folder, extra="time.sleep(0.02)", blocks=100, precision=0.04):
+        self.folder, self.config = folder, folder / "study.toml"
+        (folder / "slow.py").write_text(PLUGIN.format(tester=os.getpid(), extra=extra))
+        self.settings = {
+            "link": {"antennas": 8, "users": 2, "slots_per_block": 24, "blocks": blocks},
+            "precoder": {"method": f"{folder / 'slow.py'}:design"},
+            "measure": {"precision": precision},
+            "sweep": {"link.snr_db": [-10, 20]},
+        }
+        self.config.write_text(tomli_w.dumps(self.settings))
+
+    def expected(self):
+        return point_rows(swept(self.settings))
+
+    def worker_pids(self):
+        return [int(path.stem) for path in self.folder.glob("*.pid")]
+
+    def harming(self, number):
+        """A watcher that sends a signal to one worker, once the sweep is under way."""
+        harmed = []
+
+        def watch(progress):
+            if 0 < progress.fraction < 1 and not harmed:
+                harmed.append(self.worker_pids()[0])
+                os.kill(harmed[0], number)
+
+        return watch, harmed
+
+
+def blocks_in(folder):
+    return (folder / "sweep.json").exists() and load_record(folder).points[-1].tally.blocks
+
+
+def test_ctrl_c_then_kill_9_then_the_end(tmp_path, out, start):
+    study, done = Study(tmp_path, blocks=300, precision=0.02), 0
+    for number, code in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
+        command = start("sweep", out, study.config, "--workers", 1)
+        until(lambda done=done: blocks_in(out) > done)
+        workers = psutil.Process(command.process.pid).children()
+        os.killpg(command.process.pid, number)
+        command.ends(code, "resumes it" if code > 0 else "Resuming")
+        until(lambda workers=workers: not any(map(alive, workers)), seconds=10)
+        assert len(workers) == 1
+        assert done < (done := blocks_in(out)) < 300
+        assert load_record(out).status == ("interrupted" if code > 0 else "running")
+
+    command = start("sweep", out, out / "config.toml", "--workers", 2).ends(0, "block-cap")
+    assert "left" in command.output
+    assert point_rows(load_record(out)) == study.expected()
+    assert {"sweep.csv", "users.csv", "ber.png", "ber.pdf", "report.html"} <= set(os.listdir(out))
+
+
+def test_a_plain_script_can_sweep_with_one_blas_thread_a_worker(tmp_path, out):
+    study = Study(tmp_path, extra="pass")
+    (script := tmp_path / "script.py").write_text(
+        "import json, sys, testbed\n"
+        "print('began')\n"
+        "print(json.dumps(testbed.sweep('study.toml', out=sys.argv[1]).rows))\n"
+    )
+    done = subprocess.run(
+        [sys.executable, script, out],
+        cwd=tmp_path,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "4"},
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert (done.stdout + done.stderr).count("began") == 1, done.stderr
+    assert json.loads(done.stdout.splitlines()[-1]) == study.expected()
+    assert {path.read_text() for path in tmp_path.glob("*.pid")} == {"1"}
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
+def test_a_lost_worker_is_replaced(tmp_path, monkeypatch, number):
+    monkeypatch.setattr(local, "_FROZEN_S", 0.5)
+    study = Study(tmp_path)
+    watch, harmed = study.harming(number)
+    record = swept(study.settings, pool=local.LocalPool(1), watch=watch)
+    assert point_rows(record) == study.expected()
+    assert len(harmed) == 1
+    assert len(study.worker_pids()) == 2
+    assert not any(map(psutil.pid_exists, study.worker_pids()))
+
+
+def test_a_worker_that_always_dies_ends_the_sweep(tmp_path, out):
+    with pytest.raises(RuntimeError, match=r"died 3 times running \(exit code 7\)"):
+        sweep(Study(tmp_path, extra="os._exit(7)").config, out=out, workers=1)
+    assert load_record(out).status == "failed"
+
+
+@pytest.mark.parametrize(
+    ("overrides", "options", "complaint"),
+    [
+        (["sweep.radio.mode=[direct]"], {}, "radio.mode cannot be swept"),
+        (["sweep.wire.slot_rate_hz=[1,2]"], {}, "cannot be swept"),
+        (["radio.backend=pluto"], {}, "cannot use the pluto radio"),
+        (["sweep.link.users=[4,65]"], {}, "link.users = 65: more users"),
+        (["sweep.link.order=[8,7]"], {}, "link.order = 7: .*PSK order"),
+        (["sweep.precoder.method=[zf,maxmin]"], {}, "did you mean 'max-min'"),
+        (["sweep.precoder.method=[max-min,Max_Min]"], {}, "twice"),
+        ([f"sweep.seed={list(range(500))}"], {}, "10,500 sweep points is beyond the limit"),
+        (["measure.precision=5"], {}, "measure.precision"),
+        ([], {"workers": 0}, "workers must be"),
+        ([], {"scheduler": ""}, "must be like tcp://"),
+        ([], {"scheduler": "tcp://127.0.0.1:1", "workers": 2}, "--workers or --scheduler"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(out, overrides, options, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        sweep(None, overrides, out=out, **options)
+    assert not out.exists()
+
+
+def test_a_folder_in_use_or_of_other_results_is_refused(tmp_path):
+    with held(tmp_path), pytest.raises(ValueError, match="another onebit process"):
+        sweep(out=tmp_path)
+    (tmp_path / "result.json").touch()
+    with pytest.raises(ValueError, match="not empty"):
+        sweep(out=tmp_path)
+
+
+@contextlib.contextmanager
+def dask_cluster(folder, workers):
+    """A real scheduler and its workers, bound to 127.0.0.1. Gives its address and processes."""
+    pytest.importorskip("distributed")
+    private = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    processes, card = [], folder / "scheduler.json"
+
+    def launch(*words):
+        command = [sys.executable, "-m", "dask", *map(str, words), *private]
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        processes.append(subprocess.Popen(command, cwd=folder, **quiet))
+
+    try:
+        launch("scheduler", "--port", 0, "--scheduler-file", card)
+        until(lambda: card.exists() and card.read_text().rstrip().endswith("}"))
+        address = json.loads(card.read_text())["address"]
+        for _ in range(workers):
+            launch("worker", address, "--nthreads", 1, "--no-nanny", "--local-directory", folder)
+        yield address, processes
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_losing_a_worker_then_all_of_them_then_its_scheduler(tmp_path, monkeypatch):
+    study = Study(tmp_path)
+    points = grid(load_config(study.config))
+    with dask_cluster(tmp_path, workers=2) as (address, (scheduler, *workers)):
+        watch, harmed = study.harming(signal.SIGKILL)
+        record = swept(study.settings, pool=cluster.ClusterPool(address), watch=watch)
+        assert point_rows(record) == study.expected()
+        assert harmed[0] in [worker.pid for worker in workers]
+        assert set(study.worker_pids()) == {worker.pid for worker in workers}
+
+        for worker in workers:
+            worker.kill()
+        with monkeypatch.context() as patch:
+            patch.setattr(cluster, "NO_WORKERS_S", 1)
+            with pytest.raises(RuntimeError, match="no worker for 1 s"):
+                measure(points, tmp_path / "idle", scheduler=address)
+        assert load_record(tmp_path / "idle").status == "failed"
+
+        pools = [cluster.ClusterPool(address) for _ in range(2)]
+        monkeypatch.setattr(cluster, "PATIENCE_S", 1)
+        for pool, number in zip(pools, (signal.SIGSTOP, signal.SIGKILL), strict=True):
+            with pytest.raises(RuntimeError, match="lost the Dask scheduler"):
+                swept(study.settings, pool=pool, watch=lambda _, n=number: scheduler.send_signal(n))
+
+
+@pytest.mark.parametrize("listening", [False, True], ids=["refusing", "silent"])
+def test_an_unreachable_scheduler_is_no_hang(out, monkeypatch, listening):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "PATIENCE_S", 1)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        if listening:
+            ours.listen()
+        with pytest.raises(RuntimeError, match="cannot reach a Dask scheduler"):
+            sweep(out=out, scheduler=f"tcp://127.0.0.1:{ours.getsockname()[1]}")
