@@ -37,6 +37,9 @@ figures: $(VENV)/.has-base ## Reproduce the paper's figures and check its claims
 compare: $(VENV)/.has-base ## Compare every method on the same draws
 	@$(ONEBIT) compare $(out) $(ARGS)
 
+study: $(VENV)/.has-base ## Rank the methods on a 3GPP channel as channel knowledge gets worse
+	@$(ONEBIT) study $(out) $(ARGS)
+
 bench: $(VENV)/.has-base ## Measure speed and memory against their targets
 	@$(ONEBIT) bench $(ARGS)
 

@@ -12,12 +12,15 @@ from testbed.results import Result
 def headline(config: Config) -> str:
     """What is about to run."""
     link, precoder, radio = config.link, config.precoder, config.radio
-    through = "the loopback simulator" if radio.backend == "loopback" else radio.backend
+    through = f"{radio.backend} ({radio.mode})"
+    if radio.backend == "loopback":
+        through = "the loopback simulator"
+    # A direct link has the noise of its radio, and none is added.
+    snr = "" if through.endswith("(direct)") else f"{link.snr_db:g} dB, "
     return (
         f"{precoder.method} ({precoder.solver} solver), {link.antennas} antennas, "
-        f"{link.users} users, {link.order}-PSK, {link.snr_db:g} dB, {link.blocks:,} blocks of "
+        f"{link.users} users, {link.order}-PSK, {snr}{link.blocks:,} blocks of "
         f"{link.slots_per_block:,} slots, through {through}"
-        + ("" if radio.backend == "loopback" else f" ({radio.mode})")
     )
 
 
