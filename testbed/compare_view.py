@@ -24,7 +24,7 @@ def _name(row: Row) -> str:
 
 def _time(row: Row) -> str:
     microseconds = row["microseconds_per_slot"]
-    return f"{microseconds:,.0f}" if microseconds >= 10 else f"{microseconds:.1f}"
+    return f"{microseconds:,.0f}" if microseconds >= 9.95 else f"{microseconds:.1f}"
 
 
 def _outcome(row: Row) -> str:
@@ -67,9 +67,18 @@ def _panel(axes: Axes, rows: Sequence[Row], span_db: tuple[float, float]) -> Non
         "µs a slot": [_time(row) for row in rows],
         "delay": [str(row["delay_slots"]) for row in rows],
     }
-    for (heading, cells), x in zip(columns.items(), (1.15, 1.38, 1.54), strict=True):
+    for (heading, cells), points in zip(columns.items(), (30, 74, 104), strict=True):
         for line, cell in enumerate([heading, *cells], start=-1):
-            axes.text(x, line, cell, transform=beside, ha="right", va="center", size=8)
+            axes.annotate(
+                cell,
+                (1, line),
+                (points, -3),
+                beside,
+                "offset points",
+                ha="right",
+                size=8,
+                annotation_clip=False,
+            )
     axes.set_yticks(range(len(rows)), [literal(_name(row), 30) for row in rows])
     axes.set(xlim=span_db, ylim=(len(rows) - 0.4, -0.6))
     axes.set_xlabel(f"SNR for BER {rows[0]['target_ber']:g} (dB)", size=8)

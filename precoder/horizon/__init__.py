@@ -1,77 +1,55 @@
 """`horizon`: plan a window of relaxed vectors, round the first to one bit, send it, slide on.
 
-docs/horizon.md explains the method. This module prepares a block for the compiled `loop`.
+docs/horizon.md explains the method. `start` and `loop` are its compiled entry points.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from precoder.arrays import Bits, Complex, Floats, Ints
-from precoder.block_channel import received_snr, unit_gain
+from precoder.block_channel import received_snr
 from precoder.horizon import window
 from precoder.horizon.loop import advance
-from precoder.horizon.rounding import FAR
+from precoder.horizon.start import start
 from precoder.method import Method, Options, Size
-from precoder.simd import LANES
 from precoder.slot_program import side_weights, unit_scale
-
-_NO_CHANNEL = 1e-12
-"""A user with less than this share of the strongest user's power is not served."""
 
 _PRODUCTS_PER_CALL = 2**27
 """A fraction of a second, after which the kernel returns so that Python can see Ctrl-C."""
 
-_ONE_BIT_SHARE = 0.93
-"""The usual margin, as a share of what rounded zero forcing would give to orthogonal users."""
+_CROWDED = 0.18
+"""Above this `_load`, minding the slots beyond the window gains 0.3 dB or so for its time."""
 
 
 def _lookahead(taps: int, options: Options) -> int:
     return taps - 1 if options.lookahead is None else options.lookahead
 
 
-def _prepare(channel: Complex, shape: window.Shape, options: Options) -> Ints:
-    """The arena at a cold start. Margins are in units of the weakest user's gain."""
-    arena, views = window.allocate(shape, options.order)
+def _load(channel: Complex) -> float:
+    """Users for each independent antenna: K / N if uncorrelated, more as users' channels align."""
+    taps, users, antennas = channel.shape
+    if users == 1:
+        return 1 / antennas
+    rows = channel.reshape(-1, antennas)
+    gram = (rows @ rows.conj().T).reshape(taps, users, taps, users)
+    powers = np.maximum(np.einsum("lklk->k", gram).real, 1e-30)
+    pairs = np.einsum("lkmj,lkmj->kj", gram, gram.conj()).real / powers / powers[:, None]
+    return float(pairs.sum() - pairs.trace()) / (users - 1)
 
-    def put(name: str, values: Floats, width: int = 0) -> None:
-        values = values.reshape(-1, values.shape[-1])
-        width = width or values.shape[1]
-        views[name][: len(values) * width].reshape(-1, width)[:, : values.shape[1]] = values
 
-    taps = unit_scale(channel)
-    powers = (taps.real**2 + taps.imag**2).repeat(2, axis=2)  # [tap, user, entry]
-    by_tap = powers.mean(axis=2).cumsum(axis=0)
-    served = by_tap[-1] > _NO_CHANNEL * by_tap[-1].max()
-    scale = served / np.where(served, by_tap[-1], 1)
-    gain = np.sqrt(served * by_tap[-1] / by_tap[-1][served].min(initial=np.inf))
-    taps = taps.conj() * np.sqrt(scale)[:, None]
-    rows = np.stack([taps, 1j * taps], axis=2).view(np.float64).reshape(shape.reach, -1)
-    tails = (powers * scale[:, None])[::-1].cumsum(axis=0)[::-1]
-    heard = np.sqrt(by_tap * scale)
-    weakness = np.full(shape.width, FAR)
-    weakness[: shape.entries] = np.maximum(tails[0].sum(axis=0), FAR**-2) ** -0.5
-    put("channel", rows, shape.width)
-    put("columns", rows.T, shape.depth)
-    put("tails", tails, shape.width)
-    put("weakness", weakness)
-    put("heard", heard)
-    put("gain", gain)
-    put("ramp", np.arange(float(LANES)))
-    put("sides", side_weights(options.order).conj().view(np.float64))
+@functools.cache
+def _sides(order: int) -> Floats:
+    return side_weights(order).conj().view(np.float64).ravel()
 
-    in_window = heard[min(shape.vectors, shape.taps) - 1]
-    cost = max(np.sum(served / np.maximum(gain * in_window, 0.1) ** 2), 1)
-    ideal = math.sin(math.pi / options.order) * shape.entries / math.sqrt(math.pi * cost)
-    level = _ONE_BIT_SHARE * ideal
-    noise_slope = 0.0
-    if options.snr_db is not None and served.any():
-        unit, gain_db = unit_gain(channel)
-        weakest = np.square(np.abs(unit[:, served])).sum(axis=(0, 2)).min() / channel.shape[2]
-        snr = received_snr(options, gain_db + 10 * math.log10(weakest), 100)
-        noise_slope = math.sqrt(2 * snr / shape.entries)
-    put("scalars", np.array([level, level / 20, noise_slope]))
-    return arena
+
+def _noise_slope(channel: Complex, options: Options) -> float:
+    """sqrt(2 SNR / 2N), for the channel of `unit_scale`; 0 if the SNR is not given."""
+    if options.snr_db is None:
+        return 0.0
+    peak_db = 20 * math.log10(np.abs(channel.view(np.float64)).max() or 1.0)
+    return math.sqrt(received_snr(options, peak_db, 300) / channel.shape[2])
 
 
 class Horizon:
@@ -81,9 +59,12 @@ class Horizon:
         taps, users, antennas = channel.shape
         self.fallbacks = 0
         self._lookahead, self._entries, self._held = _lookahead(taps, options), 2 * antennas, 0
-        size = Size(antennas, users, taps, 0)
-        shape = window.shape_for(size, self._lookahead, options.warmup_slots)
-        self._arena = _prepare(channel, shape, options)
+        scaled, size = unit_scale(channel), Size(antennas, users, taps, 0)
+        crowded = _load(scaled) > _CROWDED
+        shape = window.shape_for(size, self._lookahead, options.warmup_slots, crowded)
+        self._arena = window.allocate(shape, options.order)
+        gains = scaled.view(np.float64)
+        start(self._arena, gains, _sides(options.order), _noise_slope(channel, options))
         products = shape.slots * shape.reach * shape.depth * (shape.width + 2 * users)
         self._slots_per_call = 1 + _PRODUCTS_PER_CALL // products
 
@@ -101,9 +82,13 @@ class Horizon:
 
 
 def _memory_bytes(size: Size, options: Options) -> float:
-    shape = window.shape_for(size, _lookahead(size.taps, options), 0)
+    shape = window.shape_for(size, _lookahead(size.taps, options), 0, crowded=True)
     arena = 4.0 * sum(window.lengths(shape, options.order).values())
-    return arena + 50.0 * shape.reach * shape.entries + 20.0 * size.slots * size.antennas
+    return (
+        arena
+        + shape.reach * (16.0 * shape.entries + 8.0 * shape.reach)
+        + 20.0 * size.slots * size.antennas
+    )
 
 
 HORIZON = Method(

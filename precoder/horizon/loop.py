@@ -38,7 +38,7 @@ _SMOOTHING = 0.28
 """In deviations of the whole field: the least width of that cubic."""
 _RATE, _PRIOR_SLOTS = 0.03, 4
 """The running means' least rate, and the weight of their first guesses."""
-_FLIPS = 3.0
+_FLIPS = 1.6
 """Steps of the search for each candidate, at an effort of 1."""
 
 
@@ -163,7 +163,7 @@ def advance(arena: Ints, symbols: Ints, bits: Bits) -> int:
     w = open_window(np.intp(arena.ctypes.data))
     taken, users = 0, w.shape.users
     # A window longer than the channel plans well enough to repay finer work.
-    effort = min(w.shape.slots / w.shape.taps, 3.0)
+    effort = min(max(w.shape.vectors / w.shape.taps, 1.0), 3.0)
     for slot in range(len(bits) + 1):
         while w.counters[HELD] < w.shape.vectors and taken < len(symbols):
             for k in range(users):
@@ -186,7 +186,7 @@ def advance(arena: Ints, symbols: Ints, bits: Bits) -> int:
         plan.plan(w, vectors, rows)
         rounding.choose(w)
         rounding.model(w, rows)
-        rounding.search(w, _FLIPS * effort**2)
+        rounding.search(w, _FLIPS * effort**2.5)
         _learn(w, beta)
         _send(w, slots, pointer(np.intp(bits.ctypes.data) + slot * w.shape.entries, np.uint8))
     return taken

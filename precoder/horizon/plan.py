@@ -39,7 +39,7 @@ from precoder.simd import (
 
 _LEAST_MULTIPLIER, _MOST_MULTIPLIER = 1e-4, 1e9
 _MAX_STEPS, _BACKTRACKS = 20, 8
-_TOLERANCE = 0.05
+_TOLERANCE = 0.1
 """Of the Newton decrement, for each row of a slot. The step that meets it is still taken."""
 
 
@@ -211,7 +211,7 @@ def plan(w: Window, vectors: int, rows: int) -> None:
             return
         else:
             objective, length, tries, steps = reached, 1.0, 0, steps + 1
-            if gain > 2 * w.shape.users:  # the later vectors' share hardly changes in small steps
+            if steps % 4 == 1:  # the later vectors are soft, and their share changes slowly
                 _reset(w, rows, w.later, np.bool_(False))
                 for v in range(1, vectors):
                     _add_response(w, v, rows, w.later)

@@ -12,14 +12,15 @@ import numpy as np
 
 from precoder.horizon.functions import exp
 from precoder.horizon.plan import add_paths, factorise, forward, rows_of
-from precoder.horizon.window import Window
+from precoder.horizon.window import FAR, Window
 from precoder.jit import part
 from precoder.simd import (
     LANES,
     filled,
-    larger,
+    filled_wide,
     least,
     load,
+    load_wide,
     shift,
     smaller,
     store,
@@ -28,7 +29,6 @@ from precoder.simd import (
     where,
 )
 
-FAR = 1e30
 _SOFTENING = 0.85
 """log Q bends down where the exponential does not, so large changes are weighed a little less."""
 _TENURE = 3
@@ -65,7 +65,7 @@ def choose(w: Window) -> None:
 def model(w: Window, rows: int) -> None:
     """Set up the search from the signs: the first slot's losses in `w.previous`, and each flip.
 
-    A flip multiplies those losses by its column of `w.effect`. It adds LINEAR + SQUARE to the
+    A flip multiplies those losses by `w.ratios` (or `w.factors`). It adds LINEAR + SQUARE to the
     later loss, and a row of `w.coupling` to the LINEAR of the others.
     """
     count, own, stride = w.shape.candidates, 2 * w.shape.users, w.shape.stride
@@ -76,15 +76,23 @@ def model(w: Window, rows: int) -> None:
     for r in range(0, rows, LANES):
         change = rows_of(w, w.pull, r)
         loss = exp(load(w.target, r) - rows_of(w, w.received, r) - change * _SOFTENING)
-        store(w.previous, r, loss * load(w.known, r) / _SOFTENING)
+        weight = where(load(w.ramp, 0) < own - r, load(w.known, r) * (1 / _SOFTENING), 0.0)
+        store(w.previous, r, loss * weight)
         store(w.step, r, change + load(w.gradient, r))
     factorise(w, w.later, own, rows)
     forward(w, w.step, own, rows)
 
     for i in range(count):
-        column, flip = shift(w.columns, w.chosen[i] * w.shape.depth), -2 * w.signal[w.chosen[i]]
+        column, flip = (
+            shift(w.columns, w.chosen[i] * w.shape.depth),
+            np.float32(-2) * w.signal[w.chosen[i]],
+        )
         for r in range(reached):
             effect[r * count + i] = column[r] * flip
+        for r in range(0, own, LANES):
+            ratio = exp(rows_of(w, column, r) * flip * -_SOFTENING)
+            store(w.factors, 2 * i * w.shape.span + r, ratio)
+            store(w.factors, (2 * i + 1) * w.shape.span + r, 1 / ratio)
     for c in range(0, count, LANES):
         linear = square = filled(effect, 0)
         for r in range(0, reached, 2):
@@ -92,7 +100,9 @@ def model(w: Window, rows: int) -> None:
             store(effect, r * count + c, real * w.same[r] + imag * w.other[r])
             store(effect, (r + 1) * count + c, imag * w.same[r + 1] + real * w.other[r + 1])
         for r in range(own):
-            store(effect, r * count + c, exp(0 - load(effect, r * count + c) * _SOFTENING))
+            ratio = exp(load(effect, r * count + c) * -_SOFTENING)
+            store(w.ratios, 2 * (r * count + c), ratio)
+            store(w.ratios, 2 * (r * count + c) + LANES, 1 / ratio)
         for r in range(own, rows):
             rest = load(effect, r * count + c) if r < reached else filled(effect, 0)
             linear = linear - rest * w.multiplier[r]
@@ -122,42 +132,47 @@ def model(w: Window, rows: int) -> None:
 
 @part
 def search(w: Window, steps_per_candidate: float) -> None:
-    """Make the best flip again and again, uphill too, but no recent one; keep the best signs."""
+    """Make the best flip again and again, uphill too, but no recent one; keep the best signs.
+
+    Every store is a whole vector, since a load of several earlier stores would stall.
+    """
     count, own, losses = w.shape.candidates, 2 * w.shape.users, w.previous
     linear, signs = shift(w.search, _LINEAR * count), shift(w.search, _SIGN * count)
     best, free_at = shift(w.search, _BEST * count), shift(w.search, _FREE_AT * count)
-    square = shift(w.search, _SQUARE * count)
+    square, ramp = shift(w.search, _SQUARE * count), load(w.ramp, 0)
     later, lowest, dice = np.float32(0), np.float32(0), 1
     for r in range(own):
         lowest += losses[r]
     for step in range(1, int(steps_per_candidate * count)):
-        record = lowest - later - np.float32(1e-3)
+        record = lowest - later - np.float32(3e-3)
         keys = filled(linear, 2 * FAR)
-        for c in range(0, count, LANES):
-            even, odd = load(signs, c) * load(linear, c), load(square, c)
+        for c in range(0, count, 2 * LANES):
+            even = odd = filled_wide(linear, 0)
             for r in range(0, own, 2):
-                even += load(w.effect, r * count + c) * losses[r]
-                odd += load(w.effect, (r + 1) * count + c) * losses[r + 1]
-            cost = even + odd
-            barred = where(load(free_at, c) > step, larger(cost, FAR), cost)
-            keys = smaller(tag(where(cost < record, cost, barred), c, _CANDIDATE_MASK), keys)
+                even += load_wide(w.ratios, 2 * (r * count + c)) * losses[r]
+                odd += load_wide(w.ratios, 2 * ((r + 1) * count + c)) * losses[r + 1]
+            store(w.slope, 0, even + odd)
+            for half in (0, LANES):
+                j, sign = c + half, load(signs, c + half)
+                first = where(sign > 0.0, load(w.slope, 2 * half), load(w.slope, 2 * half + LANES))
+                cost = first + (sign * load(linear, j) + load(square, j))
+                barred = where(load(free_at, j) > step, FAR, cost)
+                keys = smaller(tag(where(cost < record, cost, barred), j, _CANDIDATE_MASK), keys)
         key = least(keys)
         if not key < FAR / 2:
             continue
         i = tag_of(key, _CANDIDATE_MASK)
-        sign = signs[i]
-        later += sign * linear[i] + square[i]
-        loss = later
-        for r in range(own):
-            ratio = w.effect[r * count + i]
-            losses[r] *= ratio
-            loss += losses[r]
-            w.effect[r * count + i] = np.float32(1) / ratio
+        flip, loss = signs[i], key + later
+        later += flip * linear[i] + square[i]
+        factors = shift(w.factors, (2 * i + (flip < 0)) * w.shape.span)
+        for r in range(0, own, LANES):
+            store(losses, r, load(losses, r) * load(factors, r))
         for c in range(0, count, LANES):
-            store(linear, c, load(linear, c) + load(w.coupling, i * count + c) * sign)
-        signs[i] = -sign
+            store(linear, c, load(linear, c) + load(w.coupling, i * count + c) * flip)
         dice = (dice * 1103515245 + 12345) & 0x7FFFFFFF  # varied rests break cycles
-        free_at[i] = step + _TENURE + (dice >> 16 & 3)
+        c, picked = i & -LANES, abs(ramp - i % LANES) < 0.5
+        store(signs, c, where(picked, -flip, load(signs, c)))
+        store(free_at, c, where(picked, step + _TENURE + (dice >> 16 & 3), load(free_at, c)))
         if loss < lowest:
             lowest = loss
             for c in range(0, count, LANES):

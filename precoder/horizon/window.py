@@ -5,15 +5,18 @@ A *part* is the real or imaginary part of what a user receives, in the same orde
 one of the 2N reals of an antenna vector. Arrays are padded with zeros to whole vectors.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from precoder.arrays import Ints
 from precoder.jit import part
 from precoder.method import Size
 from precoder.simd import LANES, WIDE, Pointer, pointer
+
+FAR = 1e30
+"""Stands for infinity, in a float32 that can still be doubled and tagged."""
 
 TILE = 8
 """Rows of the Hessian that are summed at once, each in a register."""
@@ -35,8 +38,9 @@ class Shape(NamedTuple):
     reach: int  # parts that one vector reaches, 2 K L
     depth: int  # reach, padded
     vectors: int  # in a full window: look-ahead + 1
-    slots: int  # in a full window: those of the vectors, and any more that the first one reaches
+    slots: int  # in a full window: those of the vectors, then some whose symbols are unknown
     stride: int  # from one row of a banded matrix to the next
+    span: int  # rows of one slot, padded
     candidates: int  # entries that the rounding may flip
     warmup_slots: int
 
@@ -80,6 +84,8 @@ class Window(NamedTuple):
     later: Pointer  # banded [part, part]: d received / d pull through all vectors but the first
     factor: Pointer  # banded [row, row]: a Cholesky factor
     effect: Pointer  # [row, candidate]: what a flip does
+    ratios: Pointer  # [row, group, (flip, flip back), lane]: what it does to the first slot's loss
+    factors: Pointer  # [candidate, (flip, flip back), span]: the same, transposed
     coupling: Pointer  # [candidate, candidate]
     search: Pointer  # [5, candidate]
 
@@ -88,8 +94,9 @@ def _padded(count: int, unit: int) -> int:
     return -(-count // unit) * unit
 
 
-def shape_for(size: Size, lookahead: int, warmup_slots: int) -> Shape:
-    """The sizes of the arrays for a job."""
+def shape_for(size: Size, lookahead: int, warmup_slots: int, crowded: bool) -> Shape:
+    """The sizes for a job. The window takes in every slot that its first vector reaches, and on a
+    `crowded` channel every slot that any of them reaches."""
     entries, reach = 2 * size.antennas, 2 * size.users * size.taps
     return Shape(
         taps=size.taps,
@@ -99,8 +106,9 @@ def shape_for(size: Size, lookahead: int, warmup_slots: int) -> Shape:
         reach=reach,
         depth=_padded(reach, LANES) + LANES,
         vectors=lookahead + 1,
-        slots=max(lookahead + 1, size.taps),
+        slots=lookahead + size.taps if crowded else max(lookahead + 1, size.taps),
         stride=_padded(reach, LANES) + 3 * LANES,
+        span=_padded(2 * size.users, LANES),
         candidates=_padded(min(max(32, 8 * size.users), entries, 1024), 2 * LANES),
         warmup_slots=warmup_slots,
     )
@@ -121,6 +129,7 @@ def lengths(shape: Shape, order: int) -> dict[str, int]:
         "tails": (shape.taps + 1) * shape.users * shape.width,
         "heard": shape.taps * shape.users,
         "effect": rows * shape.candidates,
+        **dict.fromkeys(("ratios", "factors"), 2 * shape.span * shape.candidates),
         "coupling": shape.candidates**2,
         "search": 5 * shape.candidates,
         **dict.fromkeys(("weakness", "slope"), shape.width),
@@ -135,15 +144,19 @@ _SIZES = len(Shape._fields)
 _HEADER = _padded(_SIZES + len(Window._fields), LANES)
 
 
-def allocate(shape: Shape, order: int) -> tuple[Ints, dict[str, NDArray[np.float32]]]:
-    """A zeroed arena for `open_window`, and a float32 view of each array in it."""
-    words = lengths(shape, order)
-    starts = np.cumsum([2 * _HEADER, *words.values()]).tolist()
-    memory = np.zeros(starts[-1] // 2 + 8, np.int64)
+@functools.lru_cache(maxsize=16)
+def _header(shape: Shape, order: int) -> Ints:
+    """The sizes, then the word at which each array starts, then the end."""
+    return np.array([*shape, *np.cumsum([2 * _HEADER, *lengths(shape, order).values()])])
+
+
+def allocate(shape: Shape, order: int) -> Ints:
+    """A zeroed arena for `open_window`."""
+    header = _header(shape, order)
+    memory = np.zeros(header[-1] // 2 + 8, np.int64)
     arena = memory[-memory.ctypes.data % 64 // 8 :]  # on a cache line
-    arena[: _SIZES + len(starts)] = [*shape, *starts]
-    floats = arena.view(np.float32)
-    return arena, {name: floats[starts[i] : starts[i + 1]] for i, name in enumerate(words)}
+    arena[: len(header)] = header
+    return arena
 
 
 @part
@@ -159,9 +172,9 @@ def open_window(address: int) -> Window:
 
     # Numba cannot build a tuple in a loop.
     return Window(
-        Shape(h[0], h[1], h[2], h[3], h[4], h[5], h[6], h[7], h[8], h[9], h[10]),
+        Shape(h[0], h[1], h[2], h[3], h[4], h[5], h[6], h[7], h[8], h[9], h[10], h[11]),
         ints(0), ints(1), ints(2), at(3), at(4), at(5), at(6), at(7), at(8), at(9), at(10), at(11),
         at(12), at(13), at(14), at(15), at(16), at(17), at(18), at(19), at(20), at(21), at(22),
         at(23), at(24), at(25), at(26), at(27), at(28), at(29), at(30), at(31), at(32), at(33),
-        at(34), at(35), at(36),
+        at(34), at(35), at(36), at(37), at(38),
     )  # fmt: skip
