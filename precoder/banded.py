@@ -25,9 +25,6 @@ from precoder.simd import (
     where,
 )
 
-PRODUCTS_AT_ONCE = 2**21
-"""The most products of two channel entries that are held at one time."""
-
 _DEPENDENT = 1e-13
 
 
@@ -167,11 +164,11 @@ class Normal:
     In this complex form an antenna's I and Q share their products, which halves the work.
     """
 
-    def __init__(self, matrix: Matrix, channel: Complex) -> None:
+    def __init__(self, matrix: Matrix, channel: Complex, products_at_once: int) -> None:
         self._matrix, self._paths = matrix, channel.reshape(matrix.paths, -1)
         self._pairs = np.triu_indices(matrix.paths)
         pairs, antennas = len(self._pairs[0]), channel.shape[2]
-        self._at_once = min(max(PRODUCTS_AT_ONCE // pairs, 1), antennas)
+        self._at_once = min(max(products_at_once // pairs, 1), antennas)
         self._kept = list(self._products()) if self._at_once == antennas else None
         # With these, Re(w f) for both sides is f * straight + swap_pairs(f) * crossed.
         (one, two), rows = matrix.weights.T, matrix.weights.size

@@ -8,20 +8,23 @@ slots well.
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 
-from precoder.arrays import Complex, Floats, Ints
+from precoder.arrays import Complex, Ints
 from precoder.method import Method, Options, Size, WholeBlock
 from precoder.slot_program import side_weights, slot_program, unit_scale
 
 TIE_BREAK = 0.03
+PRODUCTS_AT_ONCE = 2**20
+"""The most products of two channel entries that the native solver holds at one time."""
 HIGHS_MAX_SLOTS = 64
 HIGHS_MAX_ENTRIES = 400_000
 
 
-def solve_with_highs(channel: Complex, weights: Complex, slots: int) -> Floats:
-    """The same program as `interior_point.solve`, written out in full."""
+def block_model(channel: Complex, weights: Complex, slots: int) -> Any:
+    """The program written out in full for HiGHS; the arguments are `interior_point.solve`'s."""
     from precoder import highs
 
     taps, _, antennas = channel.shape
@@ -37,8 +40,7 @@ def solve_with_highs(channel: Complex, weights: Complex, slots: int) -> Floats:
         columns.append(np.broadcast_to(sent.ravel(), values[-1].shape))
     value, column = np.vstack(values), np.vstack(columns)
     mean = np.bincount(column.ravel(), value.ravel(), slots * width) / len(value)
-    model = highs.margin_model(value, column, np.zeros(len(value)), 1, TIE_BREAK * mean)
-    return highs.optimum(model)[:-1].reshape(slots, width)
+    return highs.margin_model(value, column, np.zeros(len(value)), 1, TIE_BREAK * mean)
 
 
 def relaxed_block(channel: Complex, symbols: Ints, options: Options) -> Complex:
@@ -49,10 +51,14 @@ def relaxed_block(channel: Complex, symbols: Ints, options: Options) -> Complex:
     if not (len(weights) and channel.any()):
         return np.zeros((slots, channel.shape[2]), np.complex128)
     if options.solver == "highs":
-        return solve_with_highs(channel, weights, slots).view(np.complex128)
+        from precoder import highs
+
+        x = highs.optimum(block_model(channel, weights, slots))[:-1]
+        return x.view(np.complex128).reshape(slots, -1)
     from precoder import interior_point
 
-    return interior_point.solve(channel, weights, slots, TIE_BREAK).view(np.complex128)
+    x = interior_point.solve(channel, weights, slots, TIE_BREAK, PRODUCTS_AT_ONCE)
+    return x.view(np.complex128)
 
 
 def _memory_bytes(size: Size, options: Options) -> float:
@@ -60,8 +66,10 @@ def _memory_bytes(size: Size, options: Options) -> float:
     reach, margins = 2.0 * size.users * taps, 2.0 * size.users * size.slots
     channel = 96.0 * size.taps * size.users * size.antennas
     if options.solver == "native":
-        by_slot = 320.0 * size.antennas * size.slots + margins * (24 * reach + 200)
-        return channel + by_slot + 16 * reach**2
+        antennas, pairs = size.antennas + 8, reach * (reach + 2) / 8
+        by_slot = 240.0 * antennas * size.slots + margins * (12 * reach + 300)
+        products = min(pairs * antennas, max(pairs, PRODUCTS_AT_ONCE))
+        return 2 * channel + by_slot + 176 * (products + pairs)
     entries = margins * taps * 2 * size.antennas
     if size.slots > HIGHS_MAX_SLOTS or entries > HIGHS_MAX_ENTRIES:
         raise ValueError(

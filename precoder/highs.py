@@ -67,17 +67,22 @@ def load(model: highspy.HighsLp, **options: Any) -> highspy.Highs:
     return highs
 
 
-def optimum(model: highspy.HighsLp, **options: Any) -> Floats:
-    """The optimal (x, delta). Raises RuntimeError if HiGHS does not prove one."""
-    highs = load(model, **options)
-    highs.run()
+def solution(highs: highspy.Highs) -> Floats:
+    """The optimal (x, delta) after `run()`. Raises RuntimeError if HiGHS did not prove one."""
     if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
         raise RuntimeError(
-            f"HiGHS found no optimum of a program with {model.num_row_:,} rows and "
-            f"{model.num_col_:,} variables: {highs.modelStatusToString(status).lower()}. "
+            f"HiGHS found no optimum of a program with {highs.getNumRow():,} rows and "
+            f"{highs.getNumCol():,} variables: {highs.modelStatusToString(status).lower()}. "
             "Use fewer antennas, users or taps, or another solver"
         )
     return np.array(highs.getSolution().col_value)
+
+
+def optimum(model: highspy.HighsLp, **options: Any) -> Floats:
+    """The optimal (x, delta) of a model."""
+    highs = load(model, **options)
+    highs.run()
+    return solution(highs)
 
 
 def solve(program: SlotProgram) -> Floats:

@@ -151,7 +151,9 @@ def _apply(a: Matrix, x: Floats, y: Floats, margins: Floats, gradient: Floats) -
     banded.transposed(a, y, gradient)
 
 
-def solve(channel: Complex, weights: Complex, slots: int, mean_weight: float) -> Floats:
+def solve(
+    channel: Complex, weights: Complex, slots: int, mean_weight: float, products_at_once: int
+) -> Floats:
     """The x [slot, 2 * antenna] that maximises min(A x) + mean_weight * mean(A x).
 
     Args:
@@ -159,6 +161,7 @@ def solve(channel: Complex, weights: Complex, slots: int, mean_weight: float) ->
         weights: Side weights of the block's last slots, those that count, [slot, user, side].
         slots: The length of the block.
         mean_weight: See above.
+        products_at_once: Caps the memory that is spent on forming A D A'.
 
     Raises:
         RuntimeError: If the answer cannot be certified.
@@ -167,7 +170,7 @@ def solve(channel: Complex, weights: Complex, slots: int, mean_weight: float) ->
     whole = np.zeros((taps, users, simd.padded(antennas, LANES // 2)), np.complex128)
     whole[..., :antennas] = channel
     matrix, tie = banded.block_matrix(whole, weights, slots), mean_weight / count
-    normal = banded.Normal(matrix, whole)
+    normal = banded.Normal(matrix, whole, products_at_once)
     planes = scales, gradient = aligned_zeros(2, slots, 2 * whole.shape[2])
     fields = aligned_zeros(scales.size // LANES, _FIELDS, LANES)
     rows = np.zeros((_AIM + 1, count + matrix.band.shape[1]))

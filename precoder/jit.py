@@ -9,23 +9,29 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from llvmlite.binding import get_host_cpu_name
+from numba.core import caching
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_DiskCache: Any = caching.FunctionCache  # Numba gives these no types
+_CacheFile: Any = caching.IndexDataCacheFile
 
-class _SpareCache(FunctionCache):
+
+class _SpareCache(_DiskCache):  # type: ignore[misc]
     """Numba's disk cache, made optional: whatever goes wrong with it, the kernel is compiled."""
 
     def __init__(self, function: Callable[..., Any], uses: Sequence[ModuleType]) -> None:
         super().__init__(function)
-        # Numba saves the index before the code, and reuses the code's file names once the index
-        # is out of date. Were the disk to fill in between, old code would pass for new, so each
-        # version of the sources gets names of its own.
-        sources = [Path(inspect.getfile(part)).read_bytes() for part in (function, *uses)]
-        files = self._cache_file
+        # Numba saves the index before the code, and reuses the code's file names. Were the disk to
+        # fill in between, or two hosts to share a folder, the wrong code would be loaded. So each
+        # version of the sources, on each kind of CPU, gets names of its own.
+        names = [inspect.getfile(function), *map(inspect.getfile, uses)]
+        sources = [Path(name).read_bytes() for name in names]
+        sources.append(f"{numba.__version__} {get_host_cpu_name()}".encode())
         base = f"{self._impl.filename_base}.{zlib.crc32(b''.join(sources)):08x}"
-        self._cache_file = type(files)(self.cache_path, base, files._source_stamp)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CacheFile(self.cache_path, base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -59,5 +65,5 @@ def kernel(uses: Sequence[ModuleType] = (), **options: Any) -> Callable[[Functio
 
 def part(function: Function) -> Function:
     """A function that only kernels call. It may not allocate, and is cached with its callers."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(Function, numba.njit(error_model="numpy", **options)(function))

@@ -19,7 +19,8 @@ RULES = {
     "max-min": Rule(active=True, summed=False),
     "max-sum-min": Rule(active=True, summed=True),
 }
-WEAK_TAP_DB = 6.0
+WEAK_TAP_DB = 4.0
+"""A tap this far under the strongest costs the method that leans on it about tenfold in BER."""
 
 
 def _engine(rule: Rule, channel: Complex, options: Options) -> Engine:
@@ -47,14 +48,23 @@ def _memory_bytes(rule: Rule, size: Size, options: Options) -> float:
     return channel + stream + 200 * rows * variables
 
 
-def _weak_tap(tap: int, warning: str, channel: Complex) -> str | None:
-    """`warning`, if `tap` is well under the strongest tap."""
-    power = (np.abs(unit_scale(channel)) ** 2).sum(axis=(1, 2))
-    if power[tap] >= power.max() * 10 ** (-WEAK_TAP_DB / 10):
+def _advice(weak: tuple[int, str] | None, channel: Complex) -> str | None:
+    """A warning about a user with no channel, or about the tap that the method leans on."""
+    power = (np.abs(unit_scale(channel)) ** 2).sum(axis=2)
+    if len(unreached := np.flatnonzero(power.sum(axis=0) == 0)):
+        return (
+            f"user {unreached[0]} has no channel. That holds the least margin at zero, so expect "
+            "a high BER for every user; leave that user out, or try horizon"
+        )
+    if weak is None:
         return None
-    if power[tap] == 0:
-        return warning.format("zero")
-    return warning.format(f"{10 * np.log10(power.max() / power[tap]):.0f} dB under the strongest")
+    tap, warning = weak
+    share = power[tap].sum() / power.sum(axis=1).max()
+    if share >= 10 ** (-WEAK_TAP_DB / 10):
+        return None
+    return warning.format(
+        f"{-10 * np.log10(share):.0f} dB under the strongest" if share else "zero"
+    )
 
 
 def _method(name: str, weak: tuple[int, str] | None = None) -> Method:
@@ -64,7 +74,7 @@ def _method(name: str, weak: tuple[int, str] | None = None) -> Method:
         engine=functools.partial(_engine, rule),
         delay=lambda taps, _: rule.window(taps) - 1,
         solvers=("native", "highs", "exact"),
-        advice=functools.partial(_weak_tap, *weak) if weak else None,
+        advice=functools.partial(_advice, weak),
     )
 
 

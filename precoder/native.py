@@ -17,9 +17,12 @@ from precoder.simd import (
     LANES,
     WIDE,
     Pointer,
+    aligned_zeros,
     filled,
     filled_wide,
+    load,
     load_wide,
+    padded,
     pointer,
     shift,
     store,
@@ -43,8 +46,15 @@ _PRODUCTS_PER_CALL = 2**27
 # The arena's header: sizes, then the loop's state, then where each array starts.
 _TAPS, _USERS, _VARIABLES, _WIDTH, _WINDOW, _SUMMED, _FIRST_STAGE, _PIVOT_LIMIT = range(8)
 _TAKEN, _SENT, _HELD, _STAGE, _PIVOTS = range(8, 13)
-_WAITING, _WEIGHTS, _LENGTHS, _ECHO, _RELAXED, _SIGNS, _CHANNEL, _WORK = range(13, 21)
-_HEADER = 40
+_WAITING = 13  # int64 [slot, user]: the window's symbols, of which _HELD slots are in
+_WEIGHTS = 14  # complex128 [symbol, side]
+_LENGTHS = 15  # float64 [tap, user]: the length of each row of the channel
+_ECHO = 16  # complex128 [tap, user]
+_RELAXED = 17  # float64 [width]
+_SIGNS = 18  # float32 [width], then WIDE values of 1, -1, 1, -1, ...
+_CHANNEL = 19  # float32 [tap, user, width]: conj(H) as real pairs
+_WORK = 20
+_HEADER = 24
 
 # The stages of a slot, and why the kernel returned.
 _SINGLE, _DOUBLE, _FAILED, _SOLVED = range(4)
@@ -98,9 +108,7 @@ def _build(w: simplex.Work, head: Pointer, base: int, slots: int) -> None:
 
 
 @part
-def _attempt(
-    head: Pointer, base: int, memory: Pointer, tolerance: float, close: bool, budget: int
-) -> int:
+def _attempt(head: Pointer, base: int, memory: Pointer, tolerance: float, budget: int) -> int:
     """Work on the slot in the precision of `memory`; on to the next stage if that ends.
 
     Returns:
@@ -111,24 +119,22 @@ def _attempt(
     weights = pointer(base + head[_WEIGHTS], np.float64)
     overlap = -(weights[0] * weights[2] + weights[1] * weights[3])
     w = simplex.lay_out(memory, rows, groups, width, tolerance * math.sqrt(variables), overlap)
-    products = rows * (width + 3 * rows) + 2000
+    products: int = rows * (width + 3 * rows) + 2000
     if head[_PIVOTS] == 0:
         _build(w, head, base, slots)
-        simplex.start(w, variables, head[24], pointer(base + 8 * 25, np.float64))
+        simplex.start(w, variables)
     left = head[_PIVOT_LIMIT] * rows - head[_PIVOTS]
     most = min(left, budget // products + 1)
     pivots = simplex.improve(w, most)
     head[_PIVOTS] += pivots
-    head[21] += pivots
     if pivots < most or most == left:
         proven, entry, cost = simplex.certify(w)
-        if proven and (close or (entry > _CLOSE_ENTRY and cost > _CLOSE_COST)):
+        if proven and (head[_STAGE] == _DOUBLE or (entry > _CLOSE_ENTRY and cost > _CLOSE_COST)):
             relaxed = pointer(base + head[_RELAXED], np.float64)
             for j in range(0, width, WIDE):
                 store(relaxed, j, load_wide(w.key, j))
             head[_STAGE] = _SOLVED
         else:
-            head[22 + proven] += 1
             head[_STAGE] += 1
         head[_PIVOTS] = 0
     return budget - (pivots + 8) * products
@@ -147,11 +153,11 @@ def _send(head: Pointer, base: int, bits: Pointer) -> None:
         bits[j] = relaxed[j] < 0
     for j in range(0, width, WIDE):
         store(signs, j, where(load_wide(relaxed, j) < 0.0, -1.0, filled_wide(signs, 1)))
-    alternate = simd.load(signs, width)
+    alternate = load(signs, width)
     for k in range(users, head[_TAPS] * users):
         real = imag = filled(echo, 0)
         for j in range(0, width, LANES):
-            gains, x = simd.load(channel, k * width + j), simd.load(signs, j)
+            gains, x = load(channel, k * width + j), load(signs, j)
             real += gains * x
             imag += gains * swap_pairs(x)
         echo[2 * (k - users)] = echo[2 * k] + total(real)
@@ -164,7 +170,7 @@ def _send(head: Pointer, base: int, bits: Pointer) -> None:
 @kernel(uses=(simd, simplex), _nrt=False, no_cfunc_wrapper=True)
 def _advance(arena: Ints, symbols: Ints, bits: Bits) -> int:
     """Take in `symbols` and fill `bits`. Unless it returns _DONE, call it again the same way."""
-    base = np.intp(arena.ctypes.data)
+    base: Pointer = np.intp(arena.ctypes.data)
     head = pointer(base, np.int64)
     waiting, users = pointer(base + head[_WAITING], np.int64), head[_USERS]
     budget = _PRODUCTS_PER_CALL
@@ -188,15 +194,14 @@ def _advance(arena: Ints, symbols: Ints, bits: Bits) -> int:
             budget -= head[_TAPS] * users * head[_WIDTH]
         elif stage == _SINGLE:
             single = pointer(work, np.float32)
-            budget = _attempt(head, base, single, _SINGLE_TOLERANCE, stage != _SINGLE, budget)
+            budget = _attempt(head, base, single, _SINGLE_TOLERANCE, budget)
         else:
             double = pointer(work, np.float64)
-            budget = _attempt(head, base, double, _DOUBLE_TOLERANCE, stage != _SINGLE, budget)
+            budget = _attempt(head, base, double, _DOUBLE_TOLERANCE, budget)
     return _PAUSED
 
 
 _side_weights = functools.cache(side_weights)
-TUNE = [7, 0.5, 0.5, 0.9, 0.3, 0.7]
 
 
 class NativeEngine:
@@ -213,17 +218,16 @@ class NativeEngine:
         self._window = window = rule.window(taps)
         self._variables = variables = 2 * antennas
         self._held = 0
-        rows, width = 2 * users * window, -(-variables // WIDE) * WIDE
+        rows, width = 2 * users * window, padded(variables, WIDE)
 
-        words = (
+        words = (  # of 8 bytes, for the arrays from _WAITING to _WORK
             *(window * users, 4 * order, taps * users, 2 * taps * users, width),
             *((width + WIDE) // 2, taps * users * width // 2, simplex.work_values(rows, width)),
         )
         starts = [_HEADER]
         for count in words:
-            starts.append(starts[-1] + -(-count // 8) * 8)
-        memory = np.zeros(starts[-1] + 8, np.int64)
-        self._arena = arena = memory[-memory.ctypes.data % 64 // 8 :]  # on a cache line
+            starts.append(starts[-1] + padded(count, 8))
+        self._arena = arena = aligned_zeros(starts[-1]).view(np.int64)
         waiting, weights, lengths, echo, relaxed, signs, gains, _ = (
             arena[start : start + count] for start, count in zip(starts, words, strict=False)
         )
@@ -231,8 +235,6 @@ class NativeEngine:
         arena[:_TAKEN] = taps, users, variables, width, window, rule.summed, stage, PIVOTS_PER_ROW
         arena[_STAGE] = stage
         arena[_WAITING : _WORK + 1] = [8 * start for start in starts[:-1]]
-        arena[24] = TUNE[0]
-        arena[25:30].view(np.float64)[:] = TUNE[1:]
 
         parts = np.conj(self._channel).view(np.float64).reshape(-1, variables)
         gains.view(np.float32).reshape(-1, width)[:, :variables] = parts

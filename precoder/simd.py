@@ -54,7 +54,8 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         truth = vector.dtype == types.boolean
         element = ir.IntType(1) if truth else manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+        kind = ir.VectorType(element, vector.lanes)
+        super().__init__(manager, vector, kind)  # type: ignore[no-untyped-call]
 
 
 def _shuffle(builder: Any, value: Any, lanes: Any) -> Any:
@@ -267,3 +268,14 @@ def tag_of(_: Any, value: Any, mask: Any) -> Any:
         return builder.and_(builder.zext(bits, values[1].type), values[1])
 
     return types.int64(value, types.int64), emit
+
+
+@_instruction
+def fetch(_: Any, start: Any, index: Any) -> Any:
+    """start[index], read singly: left alone, LLVM turns a strided loop into slow gathers."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address, kind = builder.gep(values[0], [values[1]]), context.get_value_type(start.dtype)
+        return builder.load_atomic(address, "unordered", start.dtype.bitwidth // 8, typ=kind)
+
+    return start.dtype(start, types.intp), emit

@@ -20,6 +20,7 @@ from precoder.simd import (
     LANES,
     WIDE,
     Pointer,
+    fetch,
     filled,
     filled_wide,
     larger,
@@ -38,6 +39,8 @@ from precoder.simd import (
 _FAR = 2.0**100
 _ARTIFICIAL = -1
 _COLUMN_ARRAYS, _ROW_ARRAYS = 4, 12
+# The gradient steps round off |d| within _SOFTNESS of its mean, less so at each step.
+_SOFTNESS, _HARDEN, _MOMENTUM, _BACK_OFF = 0.42, 0.86, 0.42, 0.6
 
 
 class Work(NamedTuple):
@@ -100,8 +103,9 @@ def _combine(matrix: Pointer, rows: int, width: int, y: Pointer, out: Pointer) -
     size = filled_wide(out, 0)
     for j in range(0, width, WIDE):
         panel, column = shift(matrix, j * rows), filled_wide(out, 0)
-        for i in range(rows):
+        for i in range(0, rows, 2):
             column += load_wide(panel, i * WIDE) * y[i]
+            column += load_wide(panel, (i + 1) * WIDE) * y[i + 1]
         store(out, j, column)
         size += abs(column)
     return total(size)
@@ -137,17 +141,22 @@ def _rescale(w: Work, y: Pointer) -> Any:
 
 
 @part
-def _descend(w: Work, variables: int, steps: int, tune: Pointer) -> Pointer:
-    """Multipliers near the best, by projected gradient steps on a smoothed |A'y|_1 + b'y."""
+def _descend(w: Work, variables: int) -> Pointer:
+    """Multipliers near the best, by projected gradient steps on a smoothed |A'y|_1 + b'y.
+
+    Six steps save over half of the pivots, and most bound flips. A poor result only costs time.
+    """
     y, best, slope, move = w.first, w.second, w.third, w.fourth
     size = w.rows // w.groups
+    steps = min(4 + w.rows // 12 + w.width // 256, 30)
+    # Where both of a user's rows are in play, the step allows for the angle between them.
     overlap = min(max(w.overlap, 0.0), 0.9)
     boost = 1 / (1 - overlap * overlap)
     for i in range(0, w.height, LANES):
         store(y, i, load(w.share, i))
         store(best, i, load(w.share, i))
         store(move, i, filled(y, 0))
-    lowest, rate, softness = _FAR, tune[0], tune[1]
+    lowest, rate, softness = _FAR, 1.0, _SOFTNESS
     for step in range(steps + 1):
         linear = _rescale(w, y)
         length = _combine(w.matrix, w.rows, w.width, y, w.alpha)
@@ -156,16 +165,17 @@ def _descend(w: Work, variables: int, steps: int, tune: Pointer) -> Pointer:
             for i in range(0, w.height, LANES):
                 store(best, i, load(y, i))
         else:
-            rate *= tune[4]
+            rate *= _BACK_OFF
         if step == steps or not length > 0:
             break
         typical = length / variables
         sharpness = 1 / (softness * typical)
-        softness *= tune[2]
+        softness *= _HARDEN
         for j in range(0, w.width, WIDE):
             store(w.key, j, smaller(larger(load_wide(w.alpha, j) * sharpness, -1.0), 1.0))
         _margins(w, w.key, slope)
         for g in range(0, w.rows, size):
+            # The part of the slope that would change the group's mass is taken out.
             level = weight = 0.0
             for i in range(g, g + size, 2):
                 one, two = y[i] > 0, y[i + 1] > 0
@@ -178,22 +188,22 @@ def _descend(w: Work, variables: int, steps: int, tune: Pointer) -> Pointer:
                 own = rate * typical * (1 + both * (boost - 1))
                 other = own * both * overlap
                 a, b = slope[i] - level * w.share[i], slope[i + 1] - level * w.share[i]
-                c = max(y[i] + tune[3] * move[i] - own * a - other * b, 0.0)
-                d = max(y[i + 1] + tune[3] * move[i + 1] - own * b - other * a, 0.0)
+                c = max(y[i] + _MOMENTUM * move[i] - own * a - other * b, 0.0)
+                d = max(y[i + 1] + _MOMENTUM * move[i + 1] - own * b - other * a, 0.0)
                 move[i], move[i + 1] = c - y[i], d - y[i + 1]
                 y[i], y[i + 1] = c, d
     return best
 
 
 @part
-def start(w: Work, variables: int, steps: int, tune: Pointer) -> None:
+def start(w: Work, variables: int) -> None:
     """Set up a basis whose multipliers are those of `_descend`.
 
     One of each group's weakest rows is its leader, and is subtracted from the others to remove t_g.
     Each other row gets a basic variable: its slack if its multiplier is zero, and otherwise an
     artificial one that is fixed at zero, and so leaves the basis and never comes back.
     """
-    y = _descend(w, variables, steps, tune)
+    y = _descend(w, variables)
     _combine(w.matrix, w.rows, w.width, y, w.cost)
     # Unequal nudges to the costs, too small to matter to the certificate, prevent cycling.
     nudge = w.tolerance / (16 * w.width)
@@ -269,11 +279,12 @@ def improve(w: Work, most: int) -> int:
         # The pivot row, and the step at which each column's reduced cost would change sign.
         source = shift(w.inverse, (r & -LANES) * rows + (r & (LANES - 1)))
         for i in range(0, rows, 2):
-            edge[i], edge[i + 1] = source[i * LANES], source[(i + 1) * LANES]
+            edge[i], edge[i + 1] = fetch(source, i * LANES), fetch(source, (i + 1) * LANES)
         _combine(w.matrix, rows, width, edge, w.alpha)
         for i in range(0, w.height, LANES):
             store(w.alpha, width + i, load(edge, i) * -1.0)
             store(flipped, i, filled(edge, 0))
+        # Tiny pivots are passed over, and `floor` lets the largest pivot win a tie.
         smallest = allowed * math.sqrt(w.norm[r] / width)
         best = far
         for j in range(0, columns, LANES):
@@ -307,8 +318,8 @@ def improve(w: Work, most: int) -> int:
                 best = smaller(where(key > found, key, far), best)
             w.side[q] = turned = -w.side[q]
             for i in range(0, rows, 2):
-                flipped[i] += turned * source[i * WIDE]
-                flipped[i + 1] += turned * source[(i + 1) * WIDE]
+                flipped[i] += turned * fetch(source, i * WIDE)
+                flipped[i + 1] += turned * fetch(source, (i + 1) * WIDE)
 
         pivot = w.alpha[q]
         step = sign * max(w.cost[q] * w.side[q], 0.0) / abs(pivot)
@@ -389,6 +400,7 @@ def certify(w: Work) -> tuple[bool, float, float]:
             level = min(level, (margin[i] + w.tolerance) / w.share[i])
         objective += w.mass[g] * level
 
+    # A column of zeros, such as a dead antenna's, has no cost to get wrong.
     weakest = filled(x, 1)
     for j in range(0, w.width, LANES):
         cost = abs(load(w.alpha, j) * load(w.side, j))
