@@ -9,6 +9,7 @@ import math
 import os
 import select
 import sys
+import textwrap
 import time
 from pathlib import Path
 
@@ -33,9 +34,9 @@ class LivePlot:
         self._shown = shown = min(users, _MOST_USERS)
         columns = math.ceil(math.sqrt(shown))
         self.figure = pyplot.figure("onebit", figsize=(11, 5.4))
-        grid = self.figure.add_gridspec(
-            math.ceil(shown / columns), 2 * columns, left=0.02, right=0.93, wspace=0.1, hspace=0.25
-        )
+        grid = self.figure.add_gridspec(math.ceil(shown / columns), 2 * columns)
+        grid.update(left=0.02, right=0.9, bottom=0.17, wspace=0.1, hspace=0.25)
+        self._footer = self.figure.text(0.02, 0.01, "", fontsize=8, parse_math=False)
         self._ber = self.figure.add_subplot(grid[:, columns:], yscale="log")
         self._ber.set(xlabel="slots received", ylabel="BER so far")
         self._ber.yaxis.tick_right()
@@ -70,6 +71,7 @@ class LivePlot:
         self._ber.set(xlim=(0, result["slots"]["planned"]), ylim=(min(seen) / 2, max(seen) * 2))
         hidden = f" (the first {self._shown} users)" if len(result["users"]) > self._shown else ""
         self.figure.suptitle(summary.progress(result) + hidden, fontsize=11)
+        self._footer.set_text(textwrap.fill(result["radio"].get("summary", ""), 170))
 
 
 def main(folder: Path) -> None:
