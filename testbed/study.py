@@ -24,7 +24,7 @@ _AXIS_LABELS = {
 def ranking(points: Sequence[Measured]) -> str:
     """The methods from best to worst, with `~` between neighbours whose intervals overlap."""
     scored = [(p.tally.estimate(), method_label(str(p.values[METHOD]))) for p in points]
-    ranked = sorted(((e, name) for e, name in scored if e.ber is not None), key=lambda r: r[0].ber)
+    ranked = sorted((r for r in scored if r[0].ber is not None), key=lambda r: r[0].ber or 0.0)
     words = []
     for index, (estimate, name) in enumerate(ranked):
         if index:
