@@ -27,7 +27,10 @@ from testbed.sweep_view import ber_cells, points_table, targets_table
 
 _MAX_USER_ROWS = 2000
 _MAX_CONSTELLATION_BYTES = 1 << 28
-_INTERVALS = "Intervals are 95%, with the block as the independent unit."
+_INTERVALS = (
+    "Intervals are 95%, with the block as the independent unit. Where no error was seen, the bound "
+    "allows for rare blocks that fail outright, so only more blocks can lower it."
+)
 
 
 def draw(folder: Path) -> list[Path]:

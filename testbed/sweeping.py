@@ -101,6 +101,10 @@ def measure(
         except KeyboardInterrupt:
             complain(f"Interrupted. What was measured is in {folder}; the same --out resumes it.")
             raise
+        except Exception:
+            if any(point.tally.blocks for point in record.points):
+                complain(f"Failed. What was saved is in {folder}; the same --out resumes it.")
+            raise
     return record, folder
 
 

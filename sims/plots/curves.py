@@ -45,7 +45,7 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], joined: bool = True) -> lis
     """Draw curves on a BER axis, and give the handles for a legend.
 
     A point that was not run leaves a gap. One where no error was counted is an open triangle at
-    its upper bound.
+    its upper bound, on a dotted line that stands for the interval down to zero.
     """
     handles, bounded = [], False
     bottom, top = _ber_limits([estimate for curve in curves for estimate in curve.estimates])
@@ -66,6 +66,7 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], joined: bool = True) -> lis
         axes.errorbar(x, ber, arms, fmt="none", ecolor=style["color"], elinewidth=0.8, capsize=2)
         clean = np.array([_is_bound(estimate) for estimate in estimates])
         axes.plot(x[clean], high[clean], "v", color=style["color"], markerfacecolor="none")
+        axes.vlines(x[clean], bottom, high[clean], style["color"], ":", linewidth=0.6)
         bounded |= bool(clean.any())
     if bounded:
         label = "no error seen: upper bound"
@@ -96,6 +97,8 @@ def value_text(key: str, value: object) -> str:
     """A setting's value, short enough for a label."""
     if isinstance(value, str):
         return method_label(value) if key in (METHOD, "channel.path") else value
+    if isinstance(value, list):
+        return "/".join(value_text(key, item) for item in value)
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
@@ -165,7 +168,7 @@ def _figure(variants: list[list[Measured]], layout: _Layout) -> Figure:
         x = [layout.position(point) + 0.6 * beside for point in points]
         curves.append(Curve(method, label, x, [p.tally.estimate() for p in points], variant))
 
-    figure = new_figure(7.2, 4.4)
+    figure = new_figure(5.8 + min(max(len(curve.label) for curve in curves), 36) / 14, 4.4)
     axes = figure.subplots()
     handles = draw_curves(axes, curves, joined=layout.numeric)
     figure.legend(handles=handles, loc="outside right upper", frameon=False, fontsize="small")

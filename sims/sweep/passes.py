@@ -47,7 +47,7 @@ class RunningPass:
         self.waiting: list[Portion] = []
         self.failure: Exception | None = None
         self.block_seconds: float | None = None
-        self._count = 1
+        self._task_s, self._most_blocks = _TASK_S, 1
 
     def blocks_to_hand_out(self) -> int:
         """Blocks up to the cap that no task has yet."""
@@ -70,7 +70,10 @@ class RunningPass:
     def hand_out(self, workers: int) -> tuple[Portion, Task]:
         """The next run of blocks."""
         fits = _MAX_TASK_VALUES // (len(self.live) * self._link.users)
-        count = max(min(self._count, fits, -(-self.blocks_to_hand_out() // workers)), 1)
+        # A large cluster gets longer tasks, or their answers would swamp this process.
+        timely = int(max(self._task_s, workers / 50) / (self.block_seconds or 1))
+        share = -(-self.blocks_to_hand_out() // workers)
+        count = max(min(timely, fits, share, self._most_blocks), 1)
         portion = Portion(self.next_block, count, list(self.live))
         self.waiting.append(portion)
         self.next_block += count
@@ -89,8 +92,8 @@ class RunningPass:
         portion.answer = answer
         if blocks := len(answer["errors"]):
             self.block_seconds = max(answer["seconds"] / blocks, 1e-6)
-            task_s = min(max(_TASK_S, 5 * answer["setup_seconds"]), 20 * _TASK_S)
-            self._count = max(min(int(task_s / self.block_seconds), 8 * blocks), 1)
+            self._task_s = min(max(_TASK_S, 5 * answer["setup_seconds"]), 20 * _TASK_S)
+            self._most_blocks = 8 * blocks  # one quick block may have been luck
         while self.live and self.waiting and (ready := self.waiting[0].answer):
             self._add(self.waiting.pop(0).points, ready)
         if not self.live:

@@ -24,8 +24,8 @@ def snr_for(target: float, snrs_db: Sequence[float], curve: Sequence[Estimate]) 
     """Where the BER first falls to `target`, and where the ends of its intervals do.
 
     Curves are interpolated in 20 log10 Qinv(BER), which Gaussian noise alone makes a straight line
-    against dB. The interval also spans the other ways to join the points, so a coarse grid widens
-    it. Nothing is extrapolated.
+    against dB. The interval also spans what the curve may do between the points, so a coarse grid
+    widens it. Nothing is extrapolated.
 
     >>> bers = [7.865e-2, 1.250e-2, 1.909e-4]  # BPSK, which needs 6.79 dB for 1e-3
     >>> curve = [Estimate(1, ber, ber, ber, ber) for ber in bers]
@@ -63,7 +63,7 @@ def snr_for(target: float, snrs_db: Sequence[float], curve: Sequence[Estimate]) 
 
 
 def _crossings(target: float, snr: Floats, ber: Floats) -> list[float]:
-    """The first fall to `target` by each way of joining the points, the best way first."""
+    """The first fall to `target`: the best guess, then others that bracket the truth."""
     from scipy.interpolate import PchipInterpolator
 
     after = int(np.argmax(ber <= target))
@@ -75,13 +75,17 @@ def _crossings(target: float, snr: Floats, ber: Floats) -> list[float]:
     # The falling stretch of the curve around the crossing.
     first = after - 1 - int(after >= 2 and ber[after - 2] > ber[after - 1])
     last = after + int(after + 1 < len(ber) and 0 < ber[after + 1] < ber[after])
-    fine = np.linspace(snr[after - 1], snr[after], 201)
-    smooth = PchipInterpolator(snr[first : last + 1], _straightened(ber[first : last + 1]))(fine)
-    level = _straightened(np.array([target]))[0]
-    found = [np.interp(level, smooth, fine), np.interp(level, _straightened(ber[pair]), snr[pair])]
-    if last - first < 3:  # too few points to show the curve's bend
-        found.append(np.interp(-np.log(target), -np.log(ber[pair]), snr[pair]))
-    return [float(x) for x in found]
+    x, y = snr[first : last + 1], _straightened(ber[first : last + 1])
+    level, ends = _straightened(np.array([target]))[0], snr[pair]
+    fine = np.linspace(ends[0], ends[1], 201)
+    smooth = np.interp(level, PchipInterpolator(x, y)(fine), fine)
+    # Where the straight line through each pair of neighbours meets the target.
+    lines = list(x[:-1] + (level - y[:-1]) * np.diff(x) / np.maximum(np.diff(y), 1e-12))
+    chord = lines.pop(after - 1 - first)
+    # A curve that bends one way lies between its chord and the nearer of the lines beside it.
+    if len(lines) == 2 and (lines[0] > chord) == (lines[1] > chord):
+        lines = [min(lines, key=lambda line: abs(line - chord))]
+    return [float(np.clip(found, ends[0], ends[1])) for found in (smooth, chord, *(lines or ends))]
 
 
 def _straightened(ber: Floats) -> Floats:

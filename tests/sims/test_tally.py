@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from sims.sweep.passes import CHECK_EVERY, relative_width
 from sims.sweep.task import own_version, run_task
 from sims.tally import Estimate, Tally
 
@@ -53,6 +54,17 @@ def test_few_blocks_or_few_bursts_err_on_the_wide_side(law, blocks):
 
 def test_a_very_heavy_tail_is_covered_less_often_as_documented():
     assert 0.8 < coverage(LAWS["heavy tail"], 200, 2000)[0] < 0.95
+
+
+def test_stopping_at_a_precision_keeps_the_coverage():
+    (draw, true), rng, covered = LAWS["clustered"], np.random.default_rng(5), []
+    for _ in range(400):
+        tally = Tally(1)
+        while tally.blocks < 50 or relative_width(tally.estimate()) > 0.3:
+            for errors in draw(rng, (CHECK_EVERY, 1)):
+                tally.add(errors, BITS)
+        covered.append(tally.estimate().low <= true <= tally.estimate().high)
+    assert np.mean(covered) >= 0.93
 
 
 def test_many_well_behaved_blocks_give_students_interval():

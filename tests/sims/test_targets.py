@@ -24,7 +24,18 @@ def test_the_snr_is_that_of_the_formula_and_the_interval_holds_it(shape, step_db
     snrs_db = np.arange(30, -6, -step_db)  # any order will do
     found = snr_for(1e-3, snrs_db, curve(shape(10 ** (snrs_db / 10)), spread=1.02))
     assert found.snr_db == pytest.approx(true, abs=tolerance_db)
-    assert found.low_db < true < found.high_db < found.low_db + step_db / 3
+    assert found.low_db < true < found.high_db < found.low_db + step_db / 2
+
+
+def test_a_coarse_grid_still_brackets_a_curve_that_bends_into_a_floor():
+    # max-sum-min in the paper's setting, for which a fine grid gives 7.23 dB.
+    found = snr_for(1e-3, [0, 5, 10, 15], curve([4.750e-2, 4.594e-3, 2.380e-4, 4.873e-5]))
+    assert 6.8 < found.low_db < 7.23 < found.high_db < 8.1
+
+
+def test_two_points_show_no_bend_and_so_only_bracket_the_snr():
+    found = snr_for(1e-3, [0, 5], curve([0.1, 1e-5]))
+    assert 0 == found.low_db < found.snr_db < found.high_db == 5
 
 
 def test_nothing_is_extrapolated():
@@ -44,7 +55,7 @@ def test_an_interval_that_runs_off_the_grid_is_open():
 def test_a_point_with_no_errors_only_brackets_the_snr():
     found = snr_for(1e-3, [0, 10], [*curve([0.1]), Estimate(10**6, 0, 0.0, 0.0, 1e-4)])
     assert (found.snr_db, found.low_db, found.note) == (None, 0, "no error seen at 10 dB")
-    assert 0 < found.high_db < 10
+    assert found.high_db == 10
 
 
 def test_a_curve_that_rises_again_says_so():

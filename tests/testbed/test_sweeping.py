@@ -83,7 +83,8 @@ def test_ctrl_c_then_kill_9_then_the_end(tmp_path, out, start):
         command.ends(code, "resumes it" if code > 0 else "Resuming")
         until(lambda workers=workers: not any(map(alive, workers)), seconds=10)
         assert len(workers) == 1
-        assert done < (done := blocks_in(out)) < 300
+        assert done < blocks_in(out) < 300
+        done = blocks_in(out)
         assert load_record(out).status == ("interrupted" if code > 0 else "running")
 
     command = start("sweep", out, out / "config.toml", "--workers", 2).ends(0, "block-cap")
@@ -140,7 +141,7 @@ def test_a_worker_that_always_dies_ends_the_sweep(tmp_path, out):
         (["sweep.link.order=[8,7]"], {}, "link.order = 7: .*PSK order"),
         (["sweep.precoder.method=[zf,maxmin]"], {}, "did you mean 'max-min'"),
         (["sweep.precoder.method=[max-min,Max_Min]"], {}, "twice"),
-        ([f"sweep.seed={list(range(500))}"], {}, "10,500 sweep points is beyond the limit"),
+        ([f"sweep.seed={list(range(500))}"], {}, "15,000 sweep points is beyond the limit"),
         (["measure.precision=5"], {}, "measure.precision"),
         ([], {"workers": 0}, "workers must be"),
         ([], {"scheduler": ""}, "must be like tcp://"),
