@@ -28,6 +28,7 @@ class Scene(Settings):
     echoes: tuple[Echo, ...] = Field(default=(), max_length=32)
     glitch_rate: float = Field(default=0.02, ge=0, le=1)
     busy_rate: float = Field(default=0.0, ge=0, le=1)
+    """The chance that a cyclic buffer is refused once, as if the last were not yet freed."""
     unplug_after: int | None = Field(default=None, ge=0)
     freeze_after: int | None = Field(default=None, ge=0)
 
