@@ -29,8 +29,8 @@ class Passage:
         terms = taps[None] if weights is None else taps
         _, count, self._users, antennas = terms.shape
         # [tap, antenna, term and user], so that one product serves all terms.
-        self._taps = terms.transpose(1, 3, 0, 2).reshape(count, antennas, -1)
-        self._taps = np.ascontiguousarray(self._taps / np.sqrt(2 * antennas))
+        scaled = np.divide(terms.transpose(1, 3, 0, 2), np.sqrt(2 * antennas), order="C")
+        self._taps = scaled.reshape(count, antennas, -1)
         self._tail = np.zeros((count - 1, self._taps.shape[2]), np.complex128)
         self._slots, self._timing = slots, timing
         self._weights, self._transmitter = weights, transmitter

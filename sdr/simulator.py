@@ -74,8 +74,8 @@ class Simulator:
         self.known_count = self._choose_known_count()
 
     def true_taps(self, block: int) -> Complex:
-        """The whole channel at the block's first slot, [tap, user, antenna]."""
-        return self._draws(block)[0].taps * self._gains
+        """The whole channel at the block's first slot, [tap, user, antenna]; not to be changed."""
+        return self._after_loss(self._draws(block)[0].taps)
 
     def user_timing(self, block: int) -> Ints:
         """The tap that each receiver locks to in this block, [user]."""
@@ -120,7 +120,7 @@ class Simulator:
             weights = self._weights[:, : len(taps)]
         timing = self.user_timing(block)
         return Passage(
-            align(taps * self._gains, timing),
+            align(self._after_loss(taps), timing),
             slots=self.slots,
             timing=int(timing.max()),
             weights=weights,
@@ -167,6 +167,9 @@ class Simulator:
                 "give one for each user"
             )
         return np.asarray(10 ** (-np.array(losses_db)[:, None] / 20))
+
+    def _after_loss(self, taps: Complex) -> Complex:
+        return taps * self._gains if self._channel.path_loss_db else taps
 
     def _choose_timing(self) -> int | None:
         timing, powers = self._channel.timing, self.model.powers
@@ -219,7 +222,7 @@ class Simulator:
             taps += weight * term
         if draw.direct is not None:
             taps += self._doppler.direct(then) * draw.direct
-        return np.asarray(taps * self._gains)
+        return self._after_loss(taps)
 
     @functools.cached_property
     def _weights(self) -> Complex:

@@ -34,8 +34,9 @@ def _say_figures(survey: Survey, symbol_rate_hz: float) -> None:
     )
     tap = "their own main taps" if survey.timing is None else f"tap {survey.timing}"
     say(
-        f"Timing: receivers lock to {tap}; the precoder knows {survey.known_count} taps from "
-        f"there. It misses {survey.early:.1%} of the power before them and {survey.late:.1%} after."
+        f"Timing: receivers lock to {tap}; taps known from there: {survey.known_count}. "
+        f"The precoder misses {survey.early:.1%} of the power before them "
+        f"and {survey.late:.1%} after."
     )
     if survey.knowledge_error:
         say(f"Error in the known taps: {decibels(survey.knowledge_error):.1f} dB of their power")

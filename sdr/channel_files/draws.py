@@ -49,40 +49,33 @@ class Draws:
             self._delays = None if delays is None else name_delays(pick(contents, delays), gains)
         self.count, self.taps = gains.size("draw"), gains.size(self.kind)
         self.users, self.antennas = gains.size("user"), gains.size("antenna")
-        entries = self.taps * self.users * self.antennas
-        self.piece = max(1, _PIECE_BYTES // (16 * entries))
-        if self._delays:
+        self._size_pieces(self.taps * self.users * self.antennas)
+        if named := self._delays:
+            longest_s = max(self._paths(named, *span)[1].max() for span in self._spans())
+            paths = self.taps
             self.taps = tap_count(
-                self._longest_delay_s(self._delays) * symbol_rate_hz,
+                longest_s * symbol_rate_hz,
                 f"The delays in {path} must be in seconds; else lower symbol_rate_hz",
             )
-            entries = self.users * max(
-                self.antennas * max(self.taps, gains.size("path")),
-                self._delays.size("antenna") * self.taps * gains.size("path"),
-            )
-            self.piece = max(1, _PIECE_BYTES // (16 * entries))
-        check_memory(64 * entries, f"one draw of {path}", "Check `axes`")
+            pulses = named.size("antenna") * self.taps * paths
+            self._size_pieces(self.users * max(self.antennas * max(self.taps, paths), pulses))
 
     def read(self, start: int, stop: int) -> Complex:
         """Draws `start` to `stop` - 1, [draw, tap, user, antenna]."""
-        with faults_named(self.path):
-            stored = self._gains.draws(start, stop, self.kind)
-            values = np.array(stored[..., 0], np.complex128, order="C")
-            if stored.shape[-1] == 2:
-                if stored.dtype.kind == "c" and stored.imag.any():
-                    raise FileFault("its values are complex, so it has no iq axis. Check `axes`")
-                values.imag = stored[..., 1].real
-            self._refuse(~np.isfinite(values), start, "NaN or infinity")
-            if self._delays:
-                return self._sampled(values, self._read_delays(self._delays, start, stop), start)
+        if self._delays:
+            # H_l = sum_p a_p sinc(l - 2 - R tau_p), with the path axis last.
+            gains, delays_s = self._paths(self._delays, start, stop)
+            pulses = pulse(np.moveaxis(delays_s, 1, -1) * self._rate_hz, self.taps)
+            taps = pulses @ np.moveaxis(gains, 1, -1)[..., None]
+            return np.ascontiguousarray(np.moveaxis(taps[..., 0], -1, 1), np.complex128)
+        values = self._values(start, stop)
         if self.kind == "subcarrier":
             values = np.fft.ifftshift(values, axes=1)
         return values if self.kind == "tap" else np.fft.ifft(values, axis=1)
 
     def pieces(self) -> Iterator[Complex]:
         """All draws, a piece at a time."""
-        for start in range(0, self.count, self.piece):
-            yield self.read(start, min(start + self.piece, self.count))
+        return (self.read(*span) for span in self._spans())
 
     def mapped(self) -> Complex | None:
         """All draws, checked, as a map of the file; None unless it is a .npy of complex taps."""
@@ -104,33 +97,44 @@ class Draws:
                 f"{antenna} (counting from 0). Mend or drop that draw"
             )
 
-    def _read_delays(self, delays: Named, start: int, stop: int) -> Floats:
-        """[draw, path, user, antenna], with NaN for the negative delays that pad spare paths."""
-        stored = delays.draws(start, stop, "path")[..., 0]
-        if stored.imag.any():
-            raise FileFault("the delays are complex. Are `variable` and `delays` swapped?")
-        return np.where(stored.real >= 0, stored.real.astype(np.float64), np.nan)
+    def _size_pieces(self, draw_entries: int) -> None:
+        check_memory(64 * draw_entries, f"one draw of {self.path}", "Check `axes`")
+        self.piece = max(1, _PIECE_BYTES // (16 * draw_entries))
 
-    def _longest_delay_s(self, delays: Named) -> float:
-        longest, count = 0.0, delays.size("draw")
+    def _spans(self) -> Iterator[tuple[int, int]]:
+        for start in range(0, self.count, self.piece):
+            yield start, min(start + self.piece, self.count)
+
+    def _values(self, start: int, stop: int) -> Complex:
+        """The finite values as stored, [draw, `kind`, user, antenna]."""
         with faults_named(self.path):
-            for start in range(0, count, self.piece):
-                piece = self._read_delays(delays, start, min(start + self.piece, count))
-                spans = np.fmax.reduce(piece, (1, 3)) - np.fmin.reduce(piece, (1, 3))
-                longest = float(np.fmax.reduce(spans, None, initial=longest))
-        return longest
+            stored = self._gains.draws(start, stop, self.kind)
+            values = np.array(stored[..., 0], np.complex128, order="C")
+            if stored.shape[-1] == 2:
+                if stored.dtype.kind == "c" and stored.imag.any():
+                    raise FileFault("its values are complex, so it has no iq axis. Check `axes`")
+                values.imag = stored[..., 1].real
+            self._refuse(~np.isfinite(values), start, "NaN or infinity")
+        return values
 
-    def _sampled(self, gains: Complex, delays_s: Floats, start: int) -> Complex:
-        """H_l = sum_p a_p sinc(l - 2 - R (tau_p - tau_first)), from each user's first path."""
+    def _paths(self, delays: Named, start: int, stop: int) -> tuple[Complex, Floats]:
+        """Gains, and delays in seconds after each user's first path; [draw, path, user, antenna].
+
+        A path of gain 0 is padding, and its delay plays no part.
+        """
+        gains = self._values(start, stop)
         used = gains != 0
-        self._refuse(used & np.isnan(delays_s), start, "a path with a negative or NaN delay")
+        with faults_named(self.path):
+            stored = delays.draws(start, stop, "path")[..., 0]
+            if stored.imag.any():
+                raise FileFault("the delays are complex. Are `variable` and `delays` swapped?")
+            delays_s = stored.real.astype(np.float64)
+            valid = np.isfinite(delays_s) & (delays_s >= 0)
+            self._refuse(used & ~valid, start, "a path with a negative or NaN delay")
         if delays_s.shape[3] == 1:
             used = used.any(axis=3, keepdims=True)
         first_s = np.where(used, delays_s, np.inf).min(axis=(1, 3), keepdims=True)
-        symbols = np.where(used, delays_s - first_s, 0.0) * self._rate_hz
-        weights = pulse(np.moveaxis(symbols, 1, -1), self.taps)  # [draw, user, antenna, tap, path]
-        taps = (weights @ np.moveaxis(gains, 1, -1)[..., None])[..., 0]
-        return np.ascontiguousarray(np.moveaxis(taps, -1, 1))
+        return gains, np.where(used, np.where(valid, delays_s, 0.0) - first_s, 0.0)
 
 
 def load_channel(

@@ -158,7 +158,7 @@ def test_other_bad_files_are_named(path, monkeypatch):
 def test_paths_are_sampled_from_each_users_first_arrival(write, by_antenna, path):
     gains = H.transpose(0, 2, 3, 1).copy()  # [draw, user, antenna, path]
     delays = 1e-6 + np.random.default_rng(2).uniform(0, 4e-7, (5, 2, 4 if by_antenna else 1, 3))
-    gains[0, 1, :, 2], delays[0, 1, :, 2] = 0, -1
+    gains[:3, 1, :, 2], delays[:3, 1, :, 2] = 0, [[-1], [0], [np.nan]]  # padding
     write(path, a=gains, tau=delays if by_antenna else delays[:, :, 0])
     taps = load_channel(path, "draw,user,antenna,path", delays="tau", symbol_rate_hz=5e6)
     expected = np.zeros((5, 7, 2, 4), complex)
@@ -166,7 +166,7 @@ def test_paths_are_sampled_from_each_users_first_arrival(write, by_antenna, path
         own = delays[draw, user]
         lag = 5e6 * (own[antenna if by_antenna else 0, ray] - own[own > 0].min())
         expected[draw, :, user, antenna] += gains[draw, user, antenna, ray] * np.sinc(
-            np.arange(7) - 2 - lag
+            np.arange(7) - 2 - np.nan_to_num(lag)
         )
     assert taps == pytest.approx(expected)
 
