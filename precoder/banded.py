@@ -19,6 +19,7 @@ from precoder.simd import (
     filled,
     load,
     padded,
+    prefetch,
     store,
     swap_pairs,
     total,
@@ -65,6 +66,13 @@ def block_matrix(channel: Complex, weights: Complex, slots: int) -> Matrix:
 
 
 @part
+def _expect(array: Floats, row: int, rows: int) -> None:
+    """Start to fetch some rows: a long block's arrays outgrow the cache."""
+    for j in range(row * array.shape[1], (row + rows) * array.shape[1], LANES):
+        prefetch(array, j)
+
+
+@part
 def _multiply(left: Floats, panels: Floats, out: Floats) -> None:
     """out = left @ panels, four rows at a time.
 
@@ -74,7 +82,10 @@ def _multiply(left: Floats, panels: Floats, out: Floats) -> None:
     for t in range(0, len(left), 4):
         t1, t2, t3 = min(t + 1, last), min(t + 2, last), min(t + 3, last)
         left0, left1, left2, left3 = left[t], left[t1], left[t2], left[t3]
+        _expect(left, t + 4, 4)
         for p in range(len(panels)):
+            for row in range(t + 4, t + 8):
+                prefetch(out, row * width + p * LANES)
             out0 = out1 = out2 = out3 = filled(out, 0)
             for j in range(inner):
                 right = load(panels, (p * inner + j) * LANES)
@@ -140,6 +151,8 @@ def _add_to_band(
             _multiply(mixes[kind], products[kind], grams[kind])
         for t in range(count):
             top, at = 2 * (start + t - warmup) * a.users, t * length
+            _expect(scales, start + t + 4, 1)
+            _expect(band, top + 2 * a.paths + 4 * a.users, 2 * a.users)
             for row in range(top, min(top + 2 * a.paths, len(band)), 2):
                 left = top + 2 * a.paths - row
                 for j in range(0, left if row >= 0 else 0, LANES):
@@ -206,8 +219,10 @@ def factor(a: Matrix, extra: Floats) -> None:
     band, pivots, one, two = a.band, a.pivots, a.pair[0], a.pair[1]
     rows, width = band.shape
     for c in range(0, rows, 2):
-        pivots[c // 2, 0], pivots[c // 2, 1] = band[c, 0], band[c + 1, 1]
-    for c in range(0, rows, 2):
+        _expect(band, c + 2 * a.paths + 8, 2)
+        # Note each diagonal entry just before it is first changed.
+        for k in range(c + 2 * a.paths - 2 if c else 0, min(c + 2 * a.paths, rows), 2):
+            pivots[k // 2, 0], pivots[k // 2, 1] = band[k, 0], band[k + 1, 1]
         first = _invert(band[c, 0] + extra[c], pivots[c // 2, 0])
         between = band[c, 1] * first
         second = _invert(band[c + 1, 1] + extra[c + 1] - between * band[c, 1], pivots[c // 2, 1])
@@ -234,6 +249,7 @@ def solve(a: Matrix, both: Floats) -> None:
     band, pivots = a.band, a.pivots
     rows, width = band.shape
     for c in range(0, rows, 2):
+        _expect(band, c + 16, 2)
         for b in range(len(both)):
             v = both[b]
             one, two = v[c], v[c + 1] - pivots[c // 2, 2] * v[c]
@@ -244,6 +260,7 @@ def solve(a: Matrix, both: Floats) -> None:
                 )
             v[c], v[c + 1] = one * pivots[c // 2, 0], two * pivots[c // 2, 1]
     for c in range(rows - 2, -1, -2):
+        _expect(band, c - 16, 2)
         for b in range(len(both)):
             v = both[b]
             later_one = later_two = filled(v, 0)

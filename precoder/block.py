@@ -67,7 +67,7 @@ def _memory_bytes(size: Size, options: Options) -> float:
     channel = 96.0 * size.taps * size.users * size.antennas
     if options.solver == "native":
         antennas, pairs = size.antennas + 8, reach * (reach + 2) / 8
-        by_slot = 240.0 * antennas * size.slots + margins * (12 * reach + 300)
+        by_slot = 176.0 * antennas * size.slots + margins * (12 * reach + 300)
         products = min(pairs * antennas, max(pairs, PRODUCTS_AT_ONCE))
         return 2 * channel + by_slot + 176 * (products + pairs)
     entries = margins * taps * 2 * size.antennas

@@ -279,3 +279,20 @@ def fetch(_: Any, start: Any, index: Any) -> Any:
         return builder.load_atomic(address, "unordered", start.dtype.bitwidth // 8, typ=kind)
 
     return start.dtype(start, types.intp), emit
+
+
+@_instruction
+def prefetch(_: Any, start: Any, index: Any) -> Any:
+    """Ask memory for the vector at start[index] ahead of its use. Any address is harmless."""
+    vector, byte = Vector(start.dtype, LANES), ir.IntType(8).as_pointer()
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [byte, _INT32, _INT32, _INT32])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        first = builder.bitcast(_vector_at(context, builder, start, values, vector), byte)
+        for line in range(0, LANES * start.dtype.bitwidth // 8, 64):
+            address = builder.gep(first, [_INT32(line)])
+            builder.call(hint, [address, _INT32(0), _INT32(3), _INT32(1)])  # read, keep, data
+        return context.get_dummy_value()
+
+    return types.none(start, types.intp), emit

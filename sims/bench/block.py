@@ -47,7 +47,7 @@ def _cost(slots: int, blocks: int) -> tuple[float, int]:
 def run() -> Iterator[Row]:
     """Growth is the exponent p in cost ~ slots^p: 1 is linear, and 2 quadratic."""
     yield from _against_highs(blocks=20)
-    (short_seconds, short_bytes), (long_seconds, long_bytes) = _cost(_PAPER, 30), _cost(_LONG, 5)
+    (short_seconds, short_bytes), (long_seconds, long_bytes) = _cost(_PAPER, 30), _cost(_LONG, 10)
     span = np.log(_LONG / _PAPER)
     yield Row(f"block, {_PAPER} slots: time", short_seconds * 1e3, "ms")
     yield Row(
