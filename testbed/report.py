@@ -17,7 +17,7 @@ from precoder.arrays import Ints, Samples
 from precoder.psk import check_order
 from sims.plots.curves import MAX_PLOTS, sweep_figures
 from sims.plots.link import constellation_figure, user_ber_figure
-from sims.plots.style import method_label, save
+from sims.plots.style import footnote, method_label, save
 from sims.sweep.record import CHECKPOINT, Record, dotted, load_record
 from sims.sweep.tables import point_rows, target_rows, user_rows
 from sims.tally import Estimate
@@ -57,7 +57,11 @@ def _facts(header: str, facts: Mapping[str, Any]) -> list[list[str]]:
     return [[header, "value"], *([k, text(v)] for k, v in dotted(facts) if v is not None)]
 
 
-def simulated_only(record: Record) -> str:
+def _small_print(page: Page) -> str:
+    return f"Incomplete ({page.status}). " * (page.status != "complete") + page.origin
+
+
+def _simulated_only(record: Record) -> str:
     """What a sweep simulated, as a sentence."""
     phrases = record.simulated[:12] + ["more"] * (len(record.simulated) > 12)
     return f"Simulated: {'; '.join([*phrases, 'DACs and noise'])}. Nothing went through a radio."
@@ -69,13 +73,14 @@ def _sweep_page(folder: Path) -> tuple[Page, list[Path]]:
     if status == "running":
         reason = "the sweep was killed, or is still at work. The same --out resumes it."
     title = f"Sweep of {', '.join(record.keys) or 'one point'}"
-    page = Page(title, status.replace("running", "unfinished"), reason, simulated_only(record))
+    page = Page(title, status.replace("running", "unfinished"), reason, _simulated_only(record))
     page.warnings += record.warnings
     if fallbacks := max(point.fallbacks for point in record.points):
         page.warnings.append(f"up to {fallbacks:,} programs a point went to HiGHS; see sweep.csv")
 
     plots: list[Path] = []
     for number, figure in enumerate(sweep_figures(record), 1):
+        footnote(figure, _small_print(page))
         plots += (saved := save(figure, folder / ("ber" if number == 1 else f"ber-{number}")))
         text = f"At most {MAX_PLOTS} plots are drawn." if number == MAX_PLOTS else ""
         heading = "Bit error rate" + f", plot {number}" * (number > 1)
@@ -114,23 +119,27 @@ def _run_page(folder: Path) -> tuple[Page, list[Path]]:
         worst = result["total"]["ber_if_lost_wrong"]
         page.warnings.append(f"{lost:,} slots were lost. Were all their bits wrong, BER = {worst}")
 
+    small_print = _small_print(page)
     users, total = [_estimate(row) for row in result["users"]], _estimate(result["total"])
     table = [["user", "bits", "bit errors", "BER", "95% interval"]] + [
         [str(name), f"{e.bits:,}", f"{e.errors:,}", *ber_cells(e.ber, e.low, e.high)]
         for name, e in [("all", total), *enumerate(users)]
     ]
-    plots = save(user_ber_figure(users, total, method), folder / "ber", ["png"])
+    plots = save(
+        footnote(user_ber_figure(users, total, method), small_print), folder / "ber", ["png"]
+    )
     page.sections.append(Section("Bit error rate", _INTERVALS, plots[0], table))
     try:
         if (path := folder / "constellation.npz").exists():
             figure = constellation_figure(*_read_samples(path), check_order(link["order"]), method)
-            plots += save(figure, folder / "constellation", ["png"])
+            plots += save(footnote(figure, small_print), folder / "constellation", ["png"])
             page.sections.append(Section("Constellation", image=plots[-1]))
     except ValueError as error:
         page.warnings.append(f"no constellation plot: {error}")
 
     rate = result["slots_per_second"]
     facts = {key: result[key] for key in ("slots", "blocks", "fallbacks", "ignored_messages")}
+    facts["slots"] = {key: facts["slots"][key] for key in ("planned", "sent", "received", "lost")}
     facts["slots a second"] = rate and f"{rate:,.0f}"
     for key in ("simulated", "real"):
         radio[key] = ", ".join(radio.get(key, ())) or "nothing"
@@ -150,10 +159,12 @@ def _timing(timing: Mapping[str, Any]) -> Section:
         text = f"Paced at {rate_hz:,g} slots a second; {timing['late_slots']:,} slots were late."
     if timing["limiting_stage"]:
         text += f" Limiting stage: {timing['limiting_stage']}."
-    table = [["stage", "median (µs)", "99th percentile (µs)", "worst (µs)"]]
+    table = [["stage", "median (µs)", "99th percentile (µs)", "worst (µs)", "most slots a second"]]
     for name, stage in timing["stages"].items():
         figures = (stage[key] for key in ("median_us", "p99_us", "worst_us"))
-        table.append([name, *("" if us is None else f"{us:,.1f}" for us in figures)])
+        cells = ["" if us is None else f"{us:,.1f}" for us in figures]
+        rate = stage.get("max_slots_per_second")
+        table.append([name, *cells, f"{rate:,.0f}" if rate else ""])
     return Section("Timing", text, table=table if timing["stages"] else ())
 
 

@@ -193,8 +193,9 @@ def _mark_x_axis(axes: Axes, layout: _Layout) -> None:
     if not layout.x.endswith("_db") and min(ticks) > 0 and max(ticks) >= 16 * min(ticks):
         axes.set_xscale("log")
         axes.set_xticks([], minor=True)
-    elif all(isinstance(tick, int) for tick in ticks):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if axes.get_xscale() == "log" and len(ticks) <= 10:
+    whole = all(isinstance(tick, int) for tick in ticks)
+    if len(ticks) <= 10 and (whole or axes.get_xscale() == "log"):
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    elif whole and axes.get_xscale() != "log":
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.autoscale_view(scaley=False)

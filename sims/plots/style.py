@@ -50,19 +50,27 @@ def method_style(method: str) -> dict[str, Any]:
     return {"color": colour, "marker": marker}
 
 
-def literal(text: str, width: int = 70) -> str:
+def literal(text: str, width: int = 70, longest: int = 300) -> str:
     r"""A user's `text` as a label: wrapped, with no control characters, and never mathtext.
 
     >>> print(literal("$x$"))
     \$x\$
     """
-    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:300])
+    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:longest])
     return textwrap.fill(shown, width).replace("$", r"\$")
 
 
 def new_figure(width_inches: float = 6.0, height_inches: float = 4.2) -> Figure:
     """An empty figure that lays itself out."""
     return Figure(figsize=(width_inches, height_inches), layout="constrained")
+
+
+def footnote(figure: Figure, text: str) -> Figure:
+    """Put small print under a figure, since a picture travels without its report."""
+    lines = literal(text, round(17 * figure.get_figwidth()), longest=600)
+    figure.set_figheight(figure.get_figheight() + 0.13 * len(lines.splitlines()))
+    figure.supxlabel(lines, fontsize=6.5, color="0.3")
+    return figure
 
 
 def ber_axis(axes: Axes) -> None:
