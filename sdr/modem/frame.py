@@ -67,15 +67,22 @@ def frame_for(payload_symbols: int) -> Frame:
     return _frame(-(-payload_symbols // SEGMENT))
 
 
+@functools.lru_cache(maxsize=16)
+def _pulse_phases(symbols: int) -> Samples:
+    """The spectra of every fourth sample of the pulse at CENTRE, [first sample, bin]."""
+    bins = symbols * SAMPLES_PER_SYMBOL
+    spectrum = np.roll(pulse_spectrum(bins), round(CENTRE * bins)) * SAMPLES_PER_SYMBOL / np.sqrt(2)
+    phases = scipy.fft.ifft(spectrum).reshape(symbols, SAMPLES_PER_SYMBOL).T
+    return np.ascontiguousarray(scipy.fft.fft(phases), np.complex64)
+
+
 def shape(symbols: Samples) -> Samples:
     """One period of the cyclic waveform, [antenna, sample], from [antenna, symbol].
 
     Symbols ±1±1j give unit power, and I and Q stay within ±1.5.
     """
-    spectrum = np.tile(scipy.fft.fft(symbols), SAMPLES_PER_SYMBOL)
-    bins = spectrum.shape[-1]
-    spectrum *= pulse_spectrum(bins) * np.float32(SAMPLES_PER_SYMBOL / np.sqrt(2))
-    return np.asarray(scipy.fft.ifft(np.roll(spectrum, round(CENTRE * bins), axis=-1)))
+    phases = scipy.fft.ifft(scipy.fft.fft(symbols)[..., None, :] * _pulse_phases(symbols.shape[-1]))
+    return np.asarray(phases.swapaxes(-1, -2).reshape(*symbols.shape[:-1], -1))
 
 
 def modulate(payload: Complex, number: int) -> Samples:

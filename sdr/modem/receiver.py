@@ -7,7 +7,6 @@ used to fit anything, so the distortion on it is the radio's.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from precoder.arrays import Complex, Ints, Samples
@@ -29,7 +28,7 @@ LEAD = 80
 """Symbols kept before a burst, and after the start of its repeat."""
 
 _SETTLING = 1024  # samples at the start of a capture that are not trusted
-_EDGE = 128  # samples that the matched filter's wrap-round spoils
+_EDGE = 128  # the matched filter's reach in samples
 _PAST, _FUTURE = 24, 12  # the equaliser's reach in symbols
 _TAPS = 2 * (_PAST + _FUTURE)
 _TOLERATED_ERROR = 0.01  # of the power of a group of known symbols, whatever the noise
@@ -80,8 +79,7 @@ def capture_length(payload_symbols: int) -> int:
 
 def _on_senders_clock(window: Samples, channel: int, frame: Frame) -> tuple[Samples, float]:
     """Matched filter, then two samples a symbol. The time between preambles gives the clock."""
-    bins = scipy.fft.next_fast_len(window.shape[1], real=True)
-    filtered = scipy.fft.ifft(scipy.fft.fft(window, bins) * pulse_spectrum(bins))
+    filtered = sync.filtered(window, pulse_spectrum(16 * _EDGE), _EDGE, _EDGE)
     length, drift = PREAMBLE * SAMPLES_PER_SYMBOL, _drift(frame)
     earliest = _BEFORE + frame.samples - drift
     late, _ = sync.locate(
@@ -102,14 +100,14 @@ def _rows(samples: Samples, at: Ints) -> Samples:
 
 def _train(samples: Samples, at: Ints, wanted: Samples) -> tuple[Samples, float]:
     """The least-squares equaliser, and its error power over the symbols' power."""
-    rows = _rows(samples, at).astype(np.complex128)
+    rows = _rows(samples, at)
     adjoint = rows.conj().T
-    gram = adjoint @ rows
+    gram = (adjoint @ rows).astype(np.complex128)
     # Half-symbol taps leave the directions outside the signal's band free; a ridge pins them.
     gram[np.diag_indices(_TAPS)] += 1e-5 * gram.trace().real / _TAPS + 1e-20
-    taps = np.linalg.solve(gram, adjoint @ wanted)
+    taps = np.linalg.solve(gram, adjoint @ wanted).astype(np.complex64)
     error = np.sum(np.abs(rows @ taps - wanted) ** 2) / (2 * (len(at) - _TAPS))
-    return taps.astype(np.complex64), float(error)
+    return taps, float(error)
 
 
 def _known_groups(frame: Frame) -> Ints:

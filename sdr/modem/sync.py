@@ -4,6 +4,8 @@ import functools
 
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from precoder.arrays import Floats, Samples
 from sdr.modem.frame import CENTRE, PREAMBLE, SAMPLES_PER_SYMBOL, frame_for, shape
@@ -14,6 +16,20 @@ def tone(cycles_per_sample: float, count: int) -> Samples:
     steps = 2j * np.pi * cycles_per_sample * np.arange(int(np.sqrt(count)) + 1)
     fine, coarse = (np.exp(s).astype(np.complex64) for s in (steps, steps * len(steps)))
     return np.asarray(np.outer(coarse, fine).ravel()[:count])
+
+
+def filtered(samples: Samples, response: NDArray[np.inexact], before: int, after: int) -> Samples:
+    """[channel, sample] through a filter that reaches `before` samples back and `after` ahead.
+
+    Overlap-save, in blocks as long as its frequency `response`: many short FFTs are several times
+    faster than one long one.
+    """
+    count, step = samples.shape[1], len(response) - before - after
+    padded = np.pad(samples, ((0, 0), (before, after + -count % step)))
+    spectra = scipy.fft.fft(sliding_window_view(padded, len(response), axis=1)[:, ::step])
+    spectra *= response
+    blocks = scipy.fft.ifft(spectra, overwrite_x=True)[..., before : before + step]
+    return np.asarray(blocks.reshape(len(samples), -1)[:, :count])
 
 
 def _rough_symbols(samples: Samples) -> Samples:
@@ -33,11 +49,11 @@ def _turns(rough: Samples) -> Samples:
     return np.asarray(turns * (1 / (np.abs(turns) + np.float32(1e-12))))
 
 
-@functools.lru_cache(maxsize=16)
-def _preamble_filter(bins: int) -> Samples:
+@functools.cache
+def _preamble_filter() -> Samples:
     waveform = shape(frame_for(1).known)[: PREAMBLE * SAMPLES_PER_SYMBOL]
     turns = _turns(_rough_symbols(waveform))
-    return np.asarray(scipy.fft.fft(turns - turns.mean(), bins).conj())
+    return np.asarray(scipy.fft.fft(turns - turns.mean(), 8 * PREAMBLE).conj())
 
 
 def find_preamble(capture: Samples, starts: int) -> tuple[int, int, float]:
@@ -48,8 +64,7 @@ def find_preamble(capture: Samples, starts: int) -> tuple[int, int, float]:
         sample. There is always an answer; only the equaliser can tell whether it is a burst.
     """
     rough = _rough_symbols(capture[:, : starts + (PREAMBLE + 2) * SAMPLES_PER_SYMBOL])
-    bins = scipy.fft.next_fast_len(rough.shape[1], real=True)
-    match = scipy.fft.ifft(scipy.fft.fft(_turns(rough), bins) * _preamble_filter(bins))
+    match = filtered(_turns(rough), _preamble_filter(), 0, 2 * PREAMBLE)
     strength = np.abs(match[:, 1 : starts // 2])
     channel, index = divmod(int(strength.argmax()), strength.shape[1])
 
