@@ -30,7 +30,7 @@ class MatchedFilter:
         self._taps = len(channel)
         self._matched = unit_gain(channel)[0].reshape(-1, channel.shape[2]).conj()
         self._points = constellation(options.order)
-        self._waiting = np.zeros((0, channel.shape[1]), np.complex128)
+        self._waiting: Complex = np.zeros((0, channel.shape[1]), np.complex128)
 
     def push(self, symbols: Ints, final: bool) -> Bits:
         silence = np.zeros((self._taps - 1 if final else 0, self._waiting.shape[1]))

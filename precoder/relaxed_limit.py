@@ -19,9 +19,9 @@ from precoder.method import Method, Options, Size
 from precoder.slot_program import side_weights
 
 TOLERANCE = 1e-3
-"""The certified gap in the log of the sum, near BER 1e-3; it scales with the sum's slope in SNR."""
+"""Of `_gap`, near BER 1e-3. It scales with the slope of BER against SNR: about 0.001 dB."""
 
-_MAX_ITERATIONS = 120
+_MAX_ITERATIONS = 400
 _PEAK = 1 / np.sqrt(2 * np.pi)
 _LEAST_CURVATURE = 0.05
 _LOG_UNDERFLOW = -800.0
@@ -73,7 +73,7 @@ class _Margins:
         antennas = channel.shape[2]
         gain = np.sqrt(received_snr(options, block.gain_db, 100) / antennas)
         self._block = block
-        self.weights = gain * side_weights(options.order)[symbols]
+        self.weights: Complex = gain * side_weights(options.order)[symbols]
         parts = np.stack([block.taps.conj(), 1j * block.taps.conj()], axis=2)
         self._rows = parts.reshape(-1, antennas).view(np.float64)
         self._skipped = block.first * 2 * channel.shape[1]
@@ -102,6 +102,18 @@ def _loss(margins: Floats) -> tuple[float, Floats]:
     return total, np.log(_PEAK) - inside**2 / 2 - total
 
 
+def _gap(program: _Margins, loss: float, log_slopes: Floats) -> float:
+    """The share of the sum exp(loss) that no signal in the box can save more than.
+
+    Each Q lies above its tangent, whatever the slope, and the box bounds the tangents' sum.
+    """
+    below_peak = np.maximum(np.log(_PEAK) - loss - log_slopes, 0)
+    touching = np.sqrt(2 * below_peak)
+    slopes = np.exp(np.log(_PEAK) - loss - below_peak)
+    intercepts = np.exp(log_ndtr(-touching) - loss).sum() + slopes @ touching
+    return float(1 - intercepts + np.abs(program.adjoint(slopes)).sum())
+
+
 def _longest(*shrinkages: Floats) -> float:
     """The step, at most 1, that keeps values positive, given each one's -change / value."""
     return 1 / max(1.0, *(float(shrinkage.max()) / 0.99 for shrinkage in shrinkages))
@@ -121,9 +133,7 @@ def relaxed_limit(channel: Complex, symbols: Ints, options: Options) -> Complex:
     lower = upper - field
     for _ in range(_MAX_ITERATIONS):
         loss, log_slopes = _loss(margins)
-        exact = program.adjoint(np.exp(log_slopes))
-        # Convexity puts the least sum above (1 - gap) times this one.
-        gap = np.abs(exact).sum() - np.vdot(exact, x)
+        gap = _gap(program, loss, np.log(slopes * np.exp(log_slopes).sum()))
         typical = float(np.exp(log_slopes) @ margins)
         if gap < TOLERANCE * min(max(typical / 10, 1e-3), 10) or loss < _LOG_UNDERFLOW:
             return x.view(np.complex128)

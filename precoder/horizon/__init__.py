@@ -29,7 +29,7 @@ def _lookahead(taps: int, options: Options) -> int:
 
 def _load(channel: Complex) -> float:
     """Users for each independent antenna: K / N if uncorrelated, more as users' channels align."""
-    taps, users, antennas = channel.shape
+    taps, users, antennas = map(int, channel.shape)
     if users == 1:
         return 1 / antennas
     rows = channel.reshape(-1, antennas)

@@ -28,7 +28,7 @@ _GRAIN = 0.6
 """1 / beta is at least this many root-mean-square gains of one entry to the weakest user."""
 _MAX_STEEPNESS = 4.0
 """The most that beta times any user's gain can be: one bit cannot place a margin more finely."""
-_COLD_RELIEF = 0.4
+_COLD_RELIEF = 0.35
 """Of the amplitude that a slot at the block's start lacks, this share is not asked of it."""
 _LEAK = 0.15
 """The compliance of a row with an unknown symbol, as a share of what one vector could give it."""
@@ -93,7 +93,7 @@ def _set_rows(w: Window, beta: float, vectors: int, slots: int) -> None:
 
 
 @part
-def _set_prices(w: Window, vectors: int, ended: bool, effort: float) -> None:
+def _set_prices(w: Window, vectors: int, ended: bool, smoothing: float) -> None:
     """Soften each entry by the spread of the field that symbols still unknown will add to it."""
     users, width, taps = w.shape.users, w.shape.width, w.shape.taps
     variance = 1e-24
@@ -104,7 +104,7 @@ def _set_prices(w: Window, vectors: int, ended: bool, effort: float) -> None:
         sharpness = shift(w.sharpness, v * width)
         unknown = min(vectors - v, taps) if v and not ended else taps
         for j in range(0, width, LANES):
-            spread = filled(sharpness, variance * _SMOOTHING**2 / effort)
+            spread = filled(sharpness, variance * smoothing**2)
             for k in range(users if unknown < taps else 0):
                 tail = load(w.tails, (unknown * users + k) * width + j)
                 spread += tail * (_SATURATION**2 * w.power[k] / 2)
@@ -124,7 +124,7 @@ def _learn(w: Window, beta: float) -> None:
         return
     w.counters[LEARNT] += 1
     mean, rate = mean / count, max(_RATE, 1 / (w.counters[LEARNT] + _PRIOR_SLOTS))
-    w.scalars[LEVEL] -= rate * min(max(math.log(mean), -3.0), 3.0) / beta
+    w.scalars[LEVEL] -= rate * min(max(math.log(mean), -3.0), 5.0) / beta
     for k in range(users):
         left, right = w.multiplier[2 * k] / mean, w.multiplier[2 * k + 1] / mean
         real = left * w.same[2 * k] + right * w.other[2 * k + 1]
@@ -164,6 +164,7 @@ def advance(arena: Ints, symbols: Ints, bits: Bits) -> int:
     taken, users = 0, w.shape.users
     # A window longer than the channel plans well enough to repay finer work.
     effort = min(max(w.shape.vectors / w.shape.taps, 1.0), 3.0)
+    smoothing = _SMOOTHING / math.sqrt(effort)
     for slot in range(len(bits) + 1):
         while w.counters[HELD] < w.shape.vectors and taken < len(symbols):
             for k in range(users):
@@ -182,8 +183,8 @@ def advance(arena: Ints, symbols: Ints, bits: Bits) -> int:
         if w.counters[SENT] == 0:
             _guess(w, beta)
         _set_rows(w, beta, vectors, slots)
-        _set_prices(w, vectors, ended, effort)
-        plan.plan(w, vectors, rows)
+        _set_prices(w, vectors, ended, smoothing)
+        plan.plan(w, vectors, rows, smoothing)
         rounding.choose(w)
         rounding.model(w, rows)
         rounding.search(w, _FLIPS * effort**2.5)

@@ -38,7 +38,11 @@ from precoder.simd import (
 )
 
 _LEAST_MULTIPLIER, _MOST_MULTIPLIER = 1e-4, 1e9
-_MAX_STEPS, _BACKTRACKS = 20, 8
+_ZERO: Any = np.int64(0)
+"""As an argument, a plain 0 would have the function compiled once more for that value."""
+_MAX_STEPS, _BACKTRACKS = 30, 8
+_OUTGROWN = 2.0
+"""Fields may grow to this many times their usual size, and that much again before prices rise."""
 _TOLERANCE = 0.1
 """Of the Newton decrement, for each row of a slot. The step that meets it is still taken."""
 
@@ -200,28 +204,55 @@ def _move(w: Window, rows: int, length: float) -> None:
 
 
 @part
-def plan(w: Window, vectors: int, rows: int) -> None:
-    """Bring the multipliers near their optimum, and leave `w.later` for the rounding."""
+def _soften(w: Window, vectors: int, smoothing: float) -> float:
+    """Raise all prices if the fields have outgrown them, and give the factor.
+
+    In a hard slot the multipliers grow until hardly an entry is unsaturated, and Newton's method
+    would lose its way among the corners.
+    """
+    squares = filled(w.field, 0)
+    for j in range(0, w.shape.width, LANES):
+        squares += load(w.field, j) * load(w.field, j)
+    excess = smoothing * math.sqrt(total(squares) / w.shape.entries) / _OUTGROWN
+    if excess < _OUTGROWN:
+        return 1.0
+    for j in range(0, vectors * w.shape.width, LANES):
+        store(w.sharpness, j, load(w.sharpness, j) / excess)
+    w.scalars[LEAK_COMPLIANCE] /= excess
+    return excess
+
+
+@part
+def plan(w: Window, vectors: int, rows: int, smoothing: float) -> None:
+    """Bring the multipliers near their optimum, and leave `w.later` for the rounding.
+
+    `smoothing` is the width meant for the first vector's cubic, in deviations of its field.
+    """
     objective, length, tries, steps, gain = math.inf, 1.0, 0, 0, math.inf
+    enough = _TOLERANCE * 2 * w.shape.users
     while True:
         reached = _evaluate(w, vectors, rows)
         if tries < _BACKTRACKS and not reached < objective + 1e-3 + 1e-5 * abs(objective):
             length, tries = 0.4 * length, tries + 1
-        elif steps == _MAX_STEPS or gain < _TOLERANCE * 2 * w.shape.users:
+        elif steps == _MAX_STEPS or gain < enough:
             return
         else:
+            softened = _soften(w, vectors, smoothing)
+            if softened > 1:
+                enough, reached = enough * softened, _evaluate(w, vectors, rows)
             objective, length, tries, steps = reached, 1.0, 0, steps + 1
-            if steps % 4 == 1:  # the later vectors are soft, and their share changes slowly
+            # The later vectors are soft, so their share changes slowly unless the slot is hard.
+            if steps == 1 or steps > 4 or softened > 1:
                 _reset(w, rows, w.later, np.bool_(False))
                 for v in range(1, vectors):
                     _add_response(w, v, rows, w.later)
             _reset(w, rows, w.factor, np.bool_(True))
-            _add_response(w, np.int64(0), rows, w.factor)
-            factorise(w, w.factor, np.int64(0), rows)
+            _add_response(w, _ZERO, rows, w.factor)
+            factorise(w, w.factor, _ZERO, rows)
             for r in range(0, rows, LANES):
                 store(w.previous, r, load(w.multiplier, r))
                 store(w.step, r, load(w.gradient, r))
-            forward(w, w.step, np.int64(0), rows)
+            forward(w, w.step, _ZERO, rows)
             gain = 0.0
             for r in range(rows):
                 gain += w.step[r] ** 2

@@ -6,7 +6,7 @@ one of the 2N reals of an antenna vector. Arrays are padded with zeros to whole 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -160,7 +160,7 @@ def allocate(shape: Shape, order: int) -> Ints:
 
 
 @part
-def open_window(address: int) -> Window:
+def open_window(address: Any) -> Window:
     """The window in the arena at `address`."""
     h = pointer(address, np.int64)
 
