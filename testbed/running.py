@@ -29,15 +29,15 @@ _START_BY_HAND_S = 120.0
 @contextlib.contextmanager
 def _run_folder(
     config: Config, out: Path | None, record: bool, view: View
-) -> Iterator[tuple[Path, int, int | None]]:
-    """The run's folder, the hold on it, and the block to resume at."""
+) -> Iterator[tuple[Path, int, bool]]:
+    """The run's folder, the hold on it, and whether the run resumes."""
     folder = make_folder(out, "run")
     with held(folder) as hold:
         resume_at = open_run(folder, config, record)
         view.note(summary.headline(config))
         if resume_at is not None:
             view.note(f"Resuming at block {resume_at:,} of {config.link.blocks:,}.")
-        yield folder, hold, resume_at
+        yield folder, hold, resume_at is not None
 
 
 @contextlib.contextmanager
@@ -47,10 +47,10 @@ def finished_run(
     """Check `config` and run the three roles. Gives the folder, still held, and the result."""
     config = check_for(ROLES, config)
     with contextlib.ExitStack() as stack:
-        folder, hold, resume_at = stack.enter_context(_run_folder(config, out, record, view))
+        folder, hold, resumed = stack.enter_context(_run_folder(config, out, record, view))
         record = record or (folder / RECORDING).is_dir()
         patience_s = config.wire.start_timeout_s or _START_TOGETHER_S
-        job = Job(config, folder, patience_s, resume_at, record, live_points=plot)
+        job = Job(config, folder, patience_s, resumed, record, live_points=plot)
         window = stack.enter_context(plot_window(folder, view.note)) if plot else None
         with view.following(folder):
             outcome = supervise(job, hold, view.note)
@@ -71,12 +71,12 @@ def run_role(role: Role, config: Config, out: Path | None, record: bool = False)
     )
     waiting = f"The {role} waits up to {patience_s:g} s for the other roles."
     if role == "receiver":
-        with _run_folder(config, out, False, view) as (folder, _, resume_at):
+        with _run_folder(config, out, False, view) as (folder, _, resumed):
             view.note(waiting)
             with view.following(folder):
-                job = Job(config, folder, patience_s, resume_at, meet_by_folder=out is not None)
+                job = Job(config, folder, patience_s, resumed, meet_by_folder=out is not None)
                 outcome = make_player(role, job, view).play()
-            return conclude(folder, amend(folder, outcome), "receiver")
+            return conclude(folder, amend(folder, outcome))
     if record and out is None:
         raise ValueError("--record needs --out, the folder for the recording")
     view.note(waiting)
@@ -100,7 +100,7 @@ def _draw(folder: Path, result: Result) -> list[Path]:
     return draw(folder)
 
 
-def conclude(folder: Path, result: Result, command: str = "run") -> int:
+def conclude(folder: Path, result: Result) -> int:
     """Show a finished run, draw its plots and report, and give the exit code."""
     show_result(result)
     code = _sign_off(Outcome(status=result["status"], reason=result["reason"]))
@@ -114,7 +114,7 @@ def conclude(folder: Path, result: Result, command: str = "run") -> int:
         )
         return code or 1
     if 0 < result["blocks"]["done"] < result["blocks"]["planned"]:
-        say(f"To resume: onebit {command} {shlex.quote(str(folder / CONFIG))} --out {place}")
+        say(f"To resume, give the same command with --out {place}")
     return code
 
 

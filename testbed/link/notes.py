@@ -64,6 +64,8 @@ class Start(Note):
 
     first_block: Whole = 0
     resumed: bool = False
+    emulated: bool | None = None
+    """Whether the counts so far came through an emulated radio; None if that does not arise."""
 
 
 class Hello(Note):

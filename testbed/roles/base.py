@@ -32,7 +32,7 @@ class Job:
     config: Config
     folder: Path | None
     start_timeout_s: float
-    resume_at: int | None = None
+    resumed: bool = False
     record: bool = False
     live_points: bool = False
     meet_by_folder: bool = True
@@ -71,6 +71,10 @@ class Player(abc.ABC):
     @abc.abstractmethod
     def work(self) -> None:
         """Do the role's part, once all three have joined."""
+
+    def start(self) -> Start:
+        """Where this role knows that the run must start."""
+        return Start()
 
     def wrap_up(self, outcome: Outcome) -> Outcome:
         """Do what must follow any ending; gives the outcome that then holds."""
@@ -135,8 +139,7 @@ class Player(abc.ABC):
     def play(self, orders: int | None = None) -> Outcome:
         """Run the role to its end. `orders` is the supervisor's pipe, if there is a supervisor."""
         job, wire = self.job, self.config.wire
-        start = Start(first_block=job.resume_at or 0, resumed=job.resume_at is not None)
-        settings = shared_settings(self.config)
+        settings, start = shared_settings(self.config), self.start()
         terms = Terms(self.role, settings, start, job.start_timeout_s, wire.silence_timeout_s)
         place = job.folder if job.meet_by_folder else None
         with stop_signals() as signals, Sockets(self.role, wire, place) as self._sockets:

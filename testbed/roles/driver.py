@@ -58,6 +58,11 @@ class Driver(Player):
             hooks = Hooks(self.warn, self.control.check)
             radio = open_radio(config.radio, config.simulator(), config.link.snr_db, hooks)
             stack.callback(radio.close)
+            if self.control.start.emulated not in (None, radio.report().get("emulated")):
+                raise LinkError(
+                    "one run cannot mix counts from the emulator with counts from a real radio; "
+                    "resume it on the kind that it began on, or choose another --out"
+                )
             stack.callback(lambda: self._upkeep(radio))
             self._open_outputs(radio, stack)
             taps.await_reader()

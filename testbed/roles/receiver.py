@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from testbed.errors import describe
-from testbed.link.notes import Outcome
+from testbed.link.notes import Outcome, Start
 from testbed.meter import Meter
 from testbed.results import UNDER_WAY, Ledger
 from testbed.roles.base import Audience, Job, Player
@@ -29,6 +29,11 @@ class Receiver(Player):
         self._rate: float | None = None
         self._first_slot_time: float | None = None
         self._final: Outcome | None = None
+
+    def start(self) -> Start:
+        earlier = self._ledger.earlier
+        emulated = earlier["radio"].get("emulated") if earlier["total"]["bits"] else None
+        return Start(first_block=self._meter.block, resumed=self.job.resumed, emulated=emulated)
 
     def work(self) -> None:
         link, meter = self.config.link, self._meter

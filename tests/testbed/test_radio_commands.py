@@ -1,5 +1,6 @@
 """`onebit run`, `doctor` and `emulate-pluto` with an emulated Pluto, as users start them."""
 
+import json
 import os
 import signal
 import sys
@@ -81,6 +82,23 @@ def test_every_way_out_silences_the_radio(start, out, victim, number, code):
         run.ends(code, seconds=15)
         until(lambda: not any(map(alive, roles.values())), seconds=15)
         assert is_silent(bench)
+
+
+def test_emulated_counts_never_join_those_of_a_real_radio(start, out):
+    with emulator() as bench:
+        run = start("run", out, "pluto", **ENDLESS, **uris_of(bench))
+        under_way(out)
+        run.process.terminate()
+        run.ends(130)
+        earlier = result_in(out)
+        earlier["radio"]["emulated"] = False
+        (out / "result.json").write_text(json.dumps(earlier))
+        start("run", out, "pluto", **ENDLESS, **uris_of(bench)).ends(1, "cannot mix")
+        assert is_silent(bench)
+    assert [result_in(out)[key] for key in ("users", "radio")] == [
+        earlier["users"],
+        earlier["radio"],
+    ]
 
 
 def test_without_libiio_the_run_says_what_to_install_and_simulates_nothing(tmp_path, out):
