@@ -17,7 +17,7 @@ from sims.sweep.record import open_record
 from sims.sweep_settings import MeasureSettings
 
 _SNRS_DB = [-5.0, 0.0, 5.0, 10.0, 15.0, 20.0, 25.0]
-_ONE_WORKER_S = 18.0
+_ONE_WORKER_S = 24.0
 
 
 class _Cost(NamedTuple):

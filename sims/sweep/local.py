@@ -89,7 +89,7 @@ class LocalPool:
                     process = process or self._start()
                     answer = _ask(process, task)
                     break
-                except (OSError, ValueError) as error:
+                except Exception as error:  # every task must get an answer
                     cause = self._retire(process) if process else str(error)
                     answer = blank_answer(f"a worker died {_TRIES} times running ({cause})")
                     process = None
@@ -139,7 +139,10 @@ class LocalPool:
         with self._lock:
             for process in self._processes:
                 with contextlib.suppress(psutil.Error):
-                    if psutil.Process(process.pid).status() == psutil.STATUS_STOPPED:
+                    status = psutil.Process(process.pid).status()
+                    if status == psutil.STATUS_ZOMBIE:  # a child of its own holds the pipe open
+                        _kill(process)
+                    elif status == psutil.STATUS_STOPPED:
                         since = self._stopped_since[process.pid] = before.get(process.pid, now)
                         if now - since > _FROZEN_S:
                             _kill(process)

@@ -125,9 +125,10 @@ def test_a_lost_worker_is_replaced(tmp_path, monkeypatch, number):
     assert not any(map(psutil.pid_exists, study.worker_pids()))
 
 
-def test_a_worker_that_always_dies_ends_the_sweep(tmp_path, out):
+@pytest.mark.parametrize("extra", ["os._exit(7)", "os._exit(7) if os.fork() else time.sleep(300)"])
+def test_a_worker_that_always_dies_ends_the_sweep(tmp_path, out, extra):
     with pytest.raises(RuntimeError, match=r"died 3 times running \(exit code 7\)"):
-        sweep(Study(tmp_path, extra="os._exit(7)").config, out=out, workers=1)
+        sweep(Study(tmp_path, extra=extra).config, out=out, workers=1)
     assert load_record(out).status == "failed"
 
 
