@@ -7,7 +7,7 @@ from precoder.method import Size
 from precoder.slot_program import SlotProgram
 
 MAX_ANTENNAS = 16
-MAX_MARGINS = 32
+MAX_MARGINS = 16
 TIME_LIMIT_SECONDS = 60.0
 
 

@@ -245,9 +245,9 @@ def test_exact_matches_brute_force(method, order, kind):
         assert found == pytest.approx(max(others), abs=1e-5)
 
 
-@pytest.mark.parametrize("sizes", [{"antennas": 17}, {"antennas": 16, "users": 11}])
+@pytest.mark.parametrize("sizes", [{"antennas": 17}, {"antennas": 16, "users": 6}])
 def test_exact_refuses_beyond_its_limit(sizes):
-    with pytest.raises(ValueError, match="at most 16 antennas and 32 margins"):
+    with pytest.raises(ValueError, match="at most 16 antennas and 16 margins"):
         precode(*job(11, **sizes), solver="exact")
 
 
