@@ -56,7 +56,8 @@ def kernel(uses: Sequence[ModuleType] = (), **options: Any) -> Callable[[Functio
 
     def compile_lazily(function: Function) -> Function:
         compiled = numba.njit(**options)(function)
-        with contextlib.suppress(RuntimeError, OSError):  # no folder for the cache can be written
+        # No folder for the cache can be written, or a newer Numba has changed its cache's insides.
+        with contextlib.suppress(RuntimeError, OSError, AttributeError, TypeError):
             compiled._cache = _SpareCache(function, uses)
         return cast(Function, compiled)
 

@@ -84,6 +84,11 @@ def closing_lines(result: Result) -> list[str]:
         + (f"; {rate:,.0f} a second" if rate else "")
         + (f", slowest stage: {timing['limiting_stage']}." if timing["limiting_stage"] else ".")
     ]
+    if any(user["bits"] and not user["bit_errors"] for user in result["users"]):
+        lines.append(
+            "With no error seen, the bound allows for a rare block that fails outright. More "
+            "blocks lower it; `onebit sweep` works out BERs too low to count."
+        )
     if timing["slot_rate_hz"]:
         lines.append(
             f"Paced at {timing['slot_rate_hz']:,g} slots/s: {timing['late_slots']:,} late."

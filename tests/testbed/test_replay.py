@@ -61,7 +61,7 @@ def test_config_of_format_1_opens_whole():
 def test_run_of_format_1_is_drawn_replayed_and_resumed(stored):
     assert onebit("report", stored).returncode == 0
     assert "The counts are the same" in onebit("replay", stored).stdout
-    done = onebit("run", stored / "config.toml", "--out", stored)
+    done = onebit("run", stored / "config.toml", "--out", stored, "--set=wire.slot_rate_hz=1e6")
     assert (done.returncode, "Resuming at block" in done.stdout) == (0, True)
     settings = SMALL | {"precoder__method": "mf", "link__slots_per_block": 10}
     assert errors_in(stored) == expected_errors(settings)
