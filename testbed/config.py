@@ -15,8 +15,8 @@ from sdr.settings import Settings
 from sims.experiment import Experiment
 from sims.files import check_format
 from sims.sweep_settings import MeasureSettings
-from testbed.toml_text import lines_of, parse_value, plain_key, read_toml
 from testbed.link.settings import WireSettings
+from testbed.toml_text import lines_of, parse_value, plain_key, read_toml
 
 CONFIG_FORMAT = 1
 _HERE = Path(__file__).parent

@@ -48,9 +48,9 @@ def _store(folder: Path, result: Result) -> None:
 
 def _fingerprints(config: Config) -> dict[str, str]:
     """Digests of the user's files that this host has; of a large file, of its size and ends."""
-    own = plugins.split(config.precoder.method)
+    own = plugins.split(config.precoder.method) or ("", "")
     digests = {}
-    for name in filter(None, (config.channel.path, own[0] if own else None)):
+    for name in filter(None, (config.channel.path, own[0])):
         with contextlib.suppress(OSError), open(name, "rb") as file:
             head = file.read(1 << 23)
             file.seek(max(len(head), (size := os.fstat(file.fileno()).st_size) - (1 << 23)))

@@ -8,6 +8,8 @@ from rich.table import Table
 from testbed.config import Config
 from testbed.results import Result
 
+_ON_THE_SIMPLEX = ("passive", "max-min", "max-sum-min")
+
 
 def headline(config: Config) -> str:
     """What is about to run."""
@@ -17,8 +19,11 @@ def headline(config: Config) -> str:
         through = "the loopback simulator"
     # A direct link has the noise of its radio, and none is added.
     snr = "" if through.endswith("(direct)") else f"{link.snr_db:g} dB, "
+    solver = (
+        f" ({precoder.solver} solver)" if precoder.method in (*_ON_THE_SIMPLEX, "block") else ""
+    )
     return (
-        f"{precoder.method} ({precoder.solver} solver), {link.antennas} antennas, "
+        f"{precoder.method}{solver}, {link.antennas} antennas, "
         f"{link.users} users, {link.order}-PSK, {snr}{link.blocks:,} blocks of "
         f"{link.slots_per_block:,} slots, through {through}"
     )
@@ -98,7 +103,8 @@ def closing_lines(result: Result) -> list[str]:
         lines.append(
             f"Lost slots are not in the counts. Were all their bits wrong: BER {worst:.3e}."
         )
-    if result["config"]["precoder"]["solver"] == "native":
+    chosen = result["config"]["precoder"]
+    if chosen["solver"] == "native" and chosen["method"] in _ON_THE_SIMPLEX:
         lines.append(f"Programs passed from the native solver to HiGHS: {result['fallbacks']:,}.")
     if result["ignored_messages"]:
         lines.append(f"Damaged or repeated messages passed over: {result['ignored_messages']:,}.")

@@ -64,7 +64,8 @@ class Precoder(Player):
                 self.warn(advice)
             if config.precoder.method in BUILT_IN:
                 few = max(2, config.link.warmup_slots + 1)
-                config.design(taps[:2, :1, :4], np.zeros((few, 1), np.int64))
+                tiny = np.exp(1j * np.arange(8.0) ** 2).reshape(2, 1, 4)
+                config.design(tiny, np.zeros((few, 1), np.int64))
 
     def _send_block(self, block: int, taps: Complex, outlet: Outlet) -> None:
         batch, control = self.config.wire.batch, self.control
