@@ -33,7 +33,7 @@ class MatchedFilter:
         self._waiting: Complex = np.zeros((0, channel.shape[1]), np.complex128)
 
     def push(self, symbols: Ints, final: bool) -> Bits:
-        silence = np.zeros((self._taps - 1 if final else 0, self._waiting.shape[1]))
+        silence = np.zeros((self._taps - 1 if final else 0, symbols.shape[1]), np.complex128)
         points = np.concatenate([self._waiting, self._points[symbols], silence])
         ready = max(len(points) - self._taps + 1, 0)
         signal = np.empty((ready, self._matched.shape[1]), np.complex128)

@@ -16,7 +16,7 @@ from precoder.method import Method, Options, WholeBlock
 from precoder.psk import constellation
 
 MAX_SWEEPS = 50
-"""A guard only: the descent ends when a sweep changes nothing, after about ten."""
+"""A guard only: the descent ends when a sweep changes nothing, after ten to twenty."""
 
 
 @kernel(fastmath={"reassoc", "contract"})

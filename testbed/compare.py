@@ -25,7 +25,7 @@ from testbed.sweeping import grid, measure
 from testbed.terminal import say
 
 LOOKAHEAD, DESIGN_SNR = "precoder.lookahead", "precoder.design_snr_db"
-DESIGN_OFFSETS_DB = (-8, -4, 0, 4)
+DESIGN_OFFSETS_DB = (-8, -6, -4, -2, 0, 2, 4)
 _STAGES = ("without-snr", "with-snr")
 _TIMED_BLOCKS, _TIMED_SECONDS = 5, 0.2
 
@@ -156,7 +156,7 @@ def _summary(entry: _Entry, rows: list[Row]) -> Row:
     return {
         "channel": entry.channel,
         "method": key[METHOD],
-        "lookahead": config.precoder.lookahead,
+        "lookahead": config.options().lookahead,
         "design_snr_db": design_db,
         **{name: best[name] for name in figures},
         **_cost(config),

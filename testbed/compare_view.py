@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 
-from sims.plots.style import literal, method_label, method_style, new_figure, save
+from sims.plots.style import footnote, literal, method_label, method_style, new_figure, save
 from sims.sweep.plan import Plan
 from sims.sweep.tables import Row
 from testbed.page import Page, Section, write_page
@@ -17,7 +17,7 @@ _COLUMNS = 2
 
 def _name(row: Row) -> str:
     name = method_label(row["method"])
-    if row["lookahead"] is not None and row["method"] == "horizon":
+    if row["lookahead"] is not None:
         name += f", look-ahead {row['lookahead']}"
     return name if row["one_bit"] else f"({name})"
 
@@ -87,7 +87,7 @@ def _panel(axes: Axes, rows: Sequence[Row], span_db: tuple[float, float]) -> Non
     axes.grid(color="0.9", linewidth=0.6)
 
 
-def _plot(channels: Sequence[Sequence[Row]], stem: Path) -> Path:
+def _plot(channels: Sequence[Sequence[Row]], stem: Path, caption: str) -> Path:
     found = [row["snr_db"] for rows in channels for row in rows if row["snr_db"] is not None]
     span_db = min(found, default=0) - 1, max(found, default=0) + 1
     columns = min(len(channels), _COLUMNS)
@@ -95,7 +95,7 @@ def _plot(channels: Sequence[Sequence[Row]], stem: Path) -> Path:
     figure = new_figure(5.6 * columns, (0.9 + 0.17 * len(channels[0])) * lines)
     for index, rows in enumerate(channels, start=1):
         _panel(figure.add_subplot(lines, columns, index), rows, span_db)
-    return save(figure, stem)[0]
+    return save(footnote(figure, caption), stem)[0]
 
 
 def show(summary: Sequence[Row], plan: Plan, folder: Path) -> None:
@@ -111,9 +111,8 @@ def show(summary: Sequence[Row], plan: Plan, folder: Path) -> None:
         "taps - 1 slots. Names in brackets are yardsticks, not one-bit signals."
     )
     origin = f"Simulated: {'; '.join(plan.simulated)}. Nothing went through a radio."
-    sections = [
-        Section("All channels", setting, _plot(list(channels.values()), folder / "compare"))
-    ]
+    plot = _plot(list(channels.values()), folder / "compare", f"Simulated. {setting}")
+    sections = [Section("All channels", setting, plot)]
     for name, rows in channels.items():
         sections.append(Section(name, table=(table := _table(rows))))
         print_table([[name, *table[0][1:]], *table[1:]])

@@ -61,7 +61,9 @@ class Horizon:
         self._lookahead, self._entries, self._held = _lookahead(taps, options), 2 * antennas, 0
         scaled, size = unit_scale(channel), Size(antennas, users, taps, 0)
         crowded = _load(scaled) > _CROWDED
-        shape = window.shape_for(size, self._lookahead, options.warmup_slots, crowded)
+        # Each window must hold a margin: without one, nothing would drive its vectors to ±1.
+        warmup_slots = min(options.warmup_slots, self._lookahead)
+        shape = window.shape_for(size, self._lookahead, warmup_slots, crowded)
         self._arena = window.allocate(shape, options.order)
         gains = scaled.view(np.float64)
         start(self._arena, gains, _sides(options.order), _noise_slope(channel, options))

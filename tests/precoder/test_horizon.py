@@ -137,6 +137,14 @@ def test_each_step_of_lookahead_helps_and_none_still_beats_passive():
     assert ber(scored(blocks, lookahead=0), 20) < 1e-6
 
 
+@pytest.mark.parametrize("warm", [2, 20])
+@pytest.mark.parametrize("lookahead", [0, 1, 2])
+def test_leaving_slots_out_does_not_harm_those_that_follow(lookahead, warm):
+    blocks = [block(seed, warm + 4) for seed in range(30)]
+    plain, told = (scored(blocks, lookahead=lookahead, warmup_slots=n)[:, warm:] for n in (0, warm))
+    assert ber(told, 8) < 1.2 * ber(plain, 8)
+
+
 def test_a_given_snr_stops_a_hopeless_user_from_taking_the_power():
     channel, symbols = block(6)
     blocks = [(KINDS["user 20 dB down"](channel), symbols)]

@@ -42,7 +42,7 @@ def test_a_rival_keeps_its_best_design_and_a_miss_is_shown(tmp_path):
             **QUICK,
             **own,
             "sweep.precoder.method": ["qcm"],
-            "sweep.precoder.design_snr_db": [anchor + offset for offset in (-8, -4, 0, 4)],
+            "sweep.precoder.design_snr_db": [anchor + offset for offset in range(-8, 5, 2)],
         },
         out=tmp_path / "plain",
         workers=1,
