@@ -92,8 +92,11 @@ def packed_slots(sender: SlotPrecoder, symbols: Ints, batch: int) -> Iterator[by
     """
     array = sender._checked(symbols)
     push, packbits = sender._engine.push, np.packbits
-    for start in range(0, len(array), batch):
-        yield packbits(push(array[start : start + batch], False), 1).tobytes()
+    if batch == 1 and (each_packed := getattr(sender._engine, "each_packed", None)):
+        yield from each_packed(array)
+    else:
+        for start in range(0, len(array), batch):
+            yield packbits(push(array[start : start + batch], False), 1).tobytes()
     yield packbits(sender._whole(array[:0]), 1).tobytes()
 
 

@@ -31,7 +31,11 @@ class Size(NamedTuple):
 
 
 class Engine(Protocol):
-    """One block's precoder, from a cold start."""
+    """One block's precoder, from a cold start.
+
+    One that is fast enough for Python's overhead to matter may add `each_packed(symbols)`, which
+    pushes a slot at a time and yields each designed slot in packed form.
+    """
 
     fallbacks: int
     """Programs whose native answer failed its certificate and went to HiGHS."""

@@ -7,11 +7,14 @@ link makes one call a slot.
 
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from precoder import simd, simplex
 from precoder.arrays import Bits, Complex, Floats, Ints
+from precoder.bits import slot_bytes
 from precoder.jit import kernel, part
 from precoder.simd import (
     LANES,
@@ -141,16 +144,20 @@ def _attempt(head: Pointer, base: int, memory: Pointer, tolerance: float, budget
 
 
 @part
-def _send(head: Pointer, base: int, bits: Pointer) -> None:
-    """Write the signs of the relaxed x, add their echo, and move the window on by a slot."""
+def _send(head: Pointer, base: int, packed: Pointer) -> None:
+    """Pack the signs of the relaxed x, add their echo, and move the window on by a slot."""
     users, width = head[_USERS], head[_WIDTH]
     waiting = pointer(base + head[_WAITING], np.int64)
     echo = pointer(base + head[_ECHO], np.float64)
     relaxed = pointer(base + head[_RELAXED], np.float64)
     signs = pointer(base + head[_SIGNS], np.float32)
     channel = pointer(base + head[_CHANNEL], np.float32)
-    for j in range(head[_VARIABLES]):
-        bits[j] = relaxed[j] < 0
+    variables = head[_VARIABLES]
+    for j in range(0, variables, 8):  # the width is padded, so whole bytes can be read
+        byte = 0
+        for bit in range(8):
+            byte |= (relaxed[j + bit] < 0) << (7 - bit)
+        packed[j >> 3] = byte & (0xFF00 >> min(variables - j, 8))
     for j in range(0, width, WIDE):
         store(signs, j, where(load_wide(relaxed, j) < 0.0, -1.0, filled_wide(signs, 1)))
     alternate = load(signs, width)
@@ -168,8 +175,8 @@ def _send(head: Pointer, base: int, bits: Pointer) -> None:
 
 
 @kernel(uses=(simd, simplex), _nrt=False, no_cfunc_wrapper=True)
-def _advance(arena: Ints, symbols: Ints, bits: Bits) -> int:
-    """Take in `symbols` and fill `bits`. Unless it returns _DONE, call it again the same way."""
+def _advance(arena: Ints, symbols: Ints, packed: NDArray[np.uint8]) -> int:
+    """Take in `symbols` and fill `packed`. Unless it returns _DONE, call it again the same way."""
     base: Pointer = np.intp(arena.ctypes.data)
     head = pointer(base, np.int64)
     waiting, users = pointer(base + head[_WAITING], np.int64), head[_USERS]
@@ -180,14 +187,14 @@ def _advance(arena: Ints, symbols: Ints, bits: Bits) -> int:
                 waiting[head[_HELD] * users + k] = symbols[head[_TAKEN], k]
             head[_HELD] += 1
             head[_TAKEN] += 1
-        if head[_SENT] >= len(bits) or head[_HELD] == 0:
+        if head[_SENT] >= len(packed) or head[_HELD] == 0:
             head[_TAKEN] = head[_SENT] = 0
             return _DONE
         stage, work = head[_STAGE], base + head[_WORK]
         if stage == _FAILED:
             return _FAILED
         if stage == _SOLVED:
-            row = np.intp(bits.ctypes.data) + head[_SENT] * head[_VARIABLES]
+            row = np.intp(packed.ctypes.data) + head[_SENT] * packed.shape[1]
             _send(head, base, pointer(row, np.uint8))
             head[_SENT] += 1
             head[_STAGE] = head[_FIRST_STAGE]
@@ -250,13 +257,24 @@ class NativeEngine:
     def push(self, symbols: Ints, final: bool) -> Bits:
         waiting = self._held + len(symbols)
         self._held = 0 if final else waiting if waiting < self._window else self._window - 1
-        bits = np.empty((waiting - self._held, self._variables), bool)
+        packed = np.empty((waiting - self._held, slot_bytes(self._variables // 2)), np.uint8)
         if not symbols.flags.carray:  # any other kind of array would be compiled for anew
             symbols = symbols.copy()
-        while status := _advance(self._arena, symbols, bits):
+        while status := _advance(self._arena, symbols, packed):
             if status == _FAILED:
                 self._fall_back()
-        return bits
+        return np.unpackbits(packed, axis=1, count=self._variables).view(np.bool_)
+
+    def each_packed(self, symbols: Ints) -> Iterator[bytes]:
+        """A `push` for each slot in turn, packed, with as little Python as there can be."""
+        filling = self._window - 1 - self._held
+        self.push(symbols[:filling], False)
+        arena, packed = self._arena, np.empty((1, slot_bytes(self._variables // 2)), np.uint8)
+        for slot in symbols[filling:, None].copy():
+            while status := _advance(arena, slot, packed):
+                if status == _FAILED:
+                    self._fall_back()
+            yield packed.tobytes()
 
     def _program(self) -> SlotProgram:
         weights = _side_weights(self._order)[self._waiting[: self._arena[_HELD]]]

@@ -85,7 +85,7 @@ def open_run(folder: Path, config: Config, record: bool) -> int | None:
     """Ready a held folder for this run. Gives the block to resume at, or None for a new run."""
     if (folder / RESULT).exists():
         _check_resumable(folder, config, record)
-        earlier = read_result(folder) | UNDER_WAY.model_dump() | {"first_slot_time": None}
+        earlier: Result = read_result(folder) | UNDER_WAY.model_dump() | {"first_slot_time": None}
         _store(folder, earlier)
         return int(earlier["checkpoint"]["blocks"])
     require_empty(folder)

@@ -24,6 +24,8 @@ class Stopwatch:
         self._worst_s = self._busy_s = 0.0
         self._seconds: list[float] = []
         self._slots: list[int] = []
+        self.singles: list[float] = []
+        """Appending seconds here is a quicker `add` of one slot."""
 
     def add(self, seconds: float, slots: int) -> None:
         """Note that `slots` slots each spent `seconds` in the stage."""
@@ -32,14 +34,15 @@ class Stopwatch:
 
     def settle(self, busy_s: float) -> None:
         """Fold in what was noted, which kept the stage busy for `busy_s`."""
-        if not self._seconds:
-            return
-        octaves = np.log2(np.maximum(self._seconds, _SHORTEST_S) / _SHORTEST_S)
+        seconds = np.array(self._seconds + self.singles)
+        slots = np.ones(len(seconds))
+        slots[: len(self._slots)] = self._slots
+        octaves = np.log2(np.maximum(seconds, _SHORTEST_S) / _SHORTEST_S)
         bins = np.minimum(octaves * _BINS_PER_OCTAVE, _BINS - 1).astype(np.intp)
-        self._worst_s = max(self._worst_s, *self._seconds)
+        self._worst_s = float(seconds.max(initial=self._worst_s))
         self._busy_s += busy_s
-        self._histogram = self._histogram + np.bincount(bins, self._slots, _BINS)
-        self._seconds, self._slots = [], []
+        self._histogram = self._histogram + np.bincount(bins, slots, _BINS)
+        self._seconds, self._slots, self.singles = [], [], []
 
     def times(self) -> StageTimes | None:
         """The figures so far; None before the first slot. Safe to call from another thread."""

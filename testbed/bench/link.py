@@ -11,8 +11,8 @@ from sims.experiment import Experiment
 from testbed.bench.watched_run import Watched, watched_run
 from testbed.supervisor import spawn
 
-_BLOCKS = 600
-_ROUNDS = 3
+_BLOCKS = 400
+_ROUNDS = 5
 
 
 def _bare_rate() -> float:

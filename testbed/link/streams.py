@@ -5,7 +5,9 @@ taps stream a whole block's taps. The end marker counts as one more.
 """
 
 import contextlib
+import functools
 import time
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -19,6 +21,7 @@ from testbed.link.control import Control
 from testbed.link.notes import Role, Status
 from testbed.link.sockets import Channel, LinkError, Sockets
 from testbed.link.wire import Kind
+from testbed.timing import Stopwatch
 
 _MESSAGE_BYTES = 1 << 18
 _QUEUE_BYTES = 1 << 24
@@ -125,6 +128,42 @@ class Outlet(_End):
             block, first = divmod(self.position, stream.units_per_block)
             self._publish(wire.encode(self._control.run, stream.kind, block, first, rows, payload))
             self.position += rows
+
+    def send_as_made(self, pieces: Iterator[bytes], most: int, stopwatch: Stopwatch) -> None:
+        """`send` each piece of a block as it is made, noting how long it took to make and send.
+
+        A slot takes only microseconds to design, so the usual piece, a single slot, has a path
+        with no call of ours in it.
+        """
+        control, row_bytes, size = self._control, self.stream.row_bytes, self.stream.units_per_block
+        block, kind = self.position // size, int(self.stream.kind)
+        header = functools.partial(
+            wire.HEADER.pack, wire.MAGIC, wire.VERSION, control.run, kind, block
+        )
+        publish = super(zmq.Socket, self._socket).send  # the compiled one, without its wrapper
+        clock, crc32 = time.perf_counter, zlib.crc32
+        note, since = stopwatch.singles.append, clock()
+        for piece in pieces:
+            if len(piece) == row_bytes:
+                body = header(self.position % size, 1) + piece
+                frame = body + crc32(body).to_bytes(4, "little")
+                try:
+                    publish(frame, _AT_ONCE)
+                except zmq.Again:
+                    since -= self.waited_s
+                    self._publish(frame)
+                    since += self.waited_s
+                self.position += 1
+                note((now := clock()) - since)
+                since = now
+            elif piece:
+                stopwatch.add(clock() - since, len(piece) // row_bytes)
+                self.send(piece, most)
+                since = clock()
+            else:
+                since = clock()
+            if control.outcome:
+                control.check()
 
     def end(self) -> None:
         """Publish the end marker, with the final facts."""

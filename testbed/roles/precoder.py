@@ -1,7 +1,6 @@
 """The precoder process: taps in; one-bit slots out, each published as soon as it is designed."""
 
 import contextlib
-import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -68,16 +67,7 @@ class Precoder(Player):
                 config.design(tiny, np.zeros((few, 1), np.int64))
 
     def _send_block(self, block: int, taps: Complex, outlet: Outlet) -> None:
-        batch, control = self.config.wire.batch, self.control
-        sender, slot_bytes = self.config.sender(taps), self.slots.row_bytes
-        clock, add_time, send = time.perf_counter, self.stopwatch.add, outlet.send
-        steps = packed_slots(sender, self.config.payload(block), batch)
-        since = clock()
-        for packed in steps:
-            if packed:
-                add_time(clock() - since, len(packed) // slot_bytes)
-                send(packed, batch)
-            if control.outcome:
-                control.check()
-            since = clock()
+        batch, sender = self.config.wire.batch, self.config.sender(taps)
+        pieces = packed_slots(sender, self.config.payload(block), batch)
+        outlet.send_as_made(pieces, batch, self.stopwatch)
         self._fallbacks += sender.fallbacks

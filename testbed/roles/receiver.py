@@ -1,5 +1,6 @@
 """The receiver process: it counts bit errors and keeps the results on disk."""
 
+import importlib
 import threading
 import time
 
@@ -66,6 +67,8 @@ class Receiver(Player):
     def _keep_saving(self) -> None:
         control, points_at = self.control, 0.0
         try:
+            # The intervals need it. Now, the others are still starting; later, it would slow them.
+            importlib.import_module("scipy.special")
             while not control.outcome:
                 time.sleep(0.25 if self.job.live_points or control.now < 15 else 1.0)
                 points = self.job.live_points or control.now > points_at

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from precoder import SlotPrecoder, exact, highs, native, precode
-from precoder.bits import to_stream
+from precoder.api import packed_slots
+from precoder.bits import to_bits, to_stream
 from precoder.margin_methods import RULES
 from precoder.method import Options, Size
 from precoder.psk import ORDERS
@@ -105,10 +106,11 @@ def check_objectives(method, channel, symbols, order, tolerance=2e-5):
         for bits in engine.push(row[None], False):
             check(bits)
     # Ending the block would give the rest at once, so ask the kernel for them one at a time.
-    for bits in np.empty((len(symbols) - len(sent), 1, len(engine.relaxed)), bool):
-        while native._advance(engine._arena, symbols[:0], bits):
+    variables = len(engine.relaxed)
+    for packed in np.empty((len(symbols) - len(sent), 1, (variables + 7) // 8), np.uint8):
+        while native._advance(engine._arena, symbols[:0], packed):
             engine._fall_back()
-        check(bits[0])
+        check(np.unpackbits(packed, count=variables).view(bool))
     return engine
 
 
@@ -161,6 +163,9 @@ def test_a_failed_certificate_goes_to_highs_and_is_counted(method, monkeypatch):
     stream = np.concatenate([sender.feed(symbols[:4]), sender.feed(symbols[4:]), sender.finish()])
     np.testing.assert_array_equal(stream, expected)
     assert sender.fallbacks == len(solved) == 10
+    sender = SlotPrecoder(channel, method)
+    packed = b"".join(packed_slots(sender, symbols, 1))
+    assert (packed, sender.fallbacks) == (np.packbits(to_bits(expected), axis=1).tobytes(), 10)
 
 
 def test_a_long_call_returns_to_python_without_changing_the_bits(monkeypatch):
