@@ -4,6 +4,7 @@ import contextlib
 import json
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -16,6 +17,13 @@ from testbed.config import load_config
 
 ROLES = ("precoder", "driver", "receiver")
 EXAMPLE = f"{Path(__file__).parents[1] / 'examples' / 'my_precoder.py'}:first_tap_zf"
+UNDRAWN = [
+    sys.executable,
+    "-c",
+    "import sys, types, testbed.cli\n"
+    "sys.modules['testbed.report'] = types.SimpleNamespace(draw=lambda folder: [])\n"
+    "testbed.cli.main()",
+]
 # A link that costs little CPU and makes plenty of errors.
 SMALL = {
     "precoder__method": EXAMPLE,
@@ -96,11 +104,15 @@ def alive(process):
 
 
 class Command:
-    """A onebit command in the background, in a process group of its own."""
+    """A onebit command in the background, in a process group of its own.
 
-    def __init__(self, name, out, *arguments, prefix=(), options=None, **settings):
+    Drawing takes longer than a small run, so a run draws its plots only if `draws` is set.
+    """
+
+    def __init__(self, name, out, *arguments, prefix=(), options=None, draws=False, **settings):
+        program = UNDRAWN if name in ("run", "receiver") and not draws else ONEBIT
         self._log = tempfile.TemporaryFile("w+")  # noqa: SIM115
-        words = [*prefix, *ONEBIT, name, *map(str, arguments), *sets(**settings)]
+        words = [*prefix, *program, name, *map(str, arguments), *sets(**settings)]
         self.process = subprocess.Popen(
             [*words, *(["--out", str(out)] if out else [])],
             start_new_session=True,

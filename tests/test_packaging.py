@@ -49,7 +49,7 @@ def test_the_wheel_runs_a_preset_without_the_checkout(tmp_path):
 
 def test_make_passes_its_variables_on_as_single_words():
     awkward = "mes 'essais'; $(x) é.toml"
-    command = ["make", "-n", "loopback", f"CONFIG={awkward}", "METHOD=max-min", "SNR=-5"]
+    command = ["make", "-n", "loopback", f"CONFIG={awkward}", "METHOD=max-min", "SNR=-5", "ARGS="]
     environment = {key: v for key, v in os.environ.items() if not key.startswith("MAKE")}
     lines = subprocess.check_output(command, cwd=ROOT, text=True, env=environment).splitlines()
     expected = ["run", awkward, "--set", "precoder.method=max-min", "--set", "link.snr_db=-5"]

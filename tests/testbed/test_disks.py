@@ -70,5 +70,6 @@ def test_read_only_install_and_home(start, tmp_path, out):
     environment = {k: v for k, v in os.environ.items() if k not in hidden} | {"HOME": str(home)}
     settings = SMALL | {"precoder__method": "qcm"}
     prefix = after("; ".join(map(read_only, folders)))
-    start("run", out, prefix=prefix, options={"env": environment}, **settings).ends(0, "Compiling")
+    run = start("run", out, prefix=prefix, options={"env": environment}, draws=True, **settings)
+    run.ends(0, "Compiling")
     assert errors_in(out) == expected_errors(settings)

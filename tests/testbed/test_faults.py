@@ -51,7 +51,7 @@ def going(start, out):
 
 
 def test_ctrl_c(going, out):
-    run, roles = going()
+    run, roles = going(draws=True)
     os.killpg(run.process.pid, signal.SIGINT)
     assert_ended(out, roles, "interrupted", "Ctrl-C", 5)
     run.ends(130, "To resume")
@@ -166,7 +166,7 @@ def test_two_runs_at_once(start, tmp_path):
 
 def test_closed_output_pipe(start, out):
     reader, writer = os.pipe()
-    run = start("run", out, options={"stdout": writer, "stderr": writer}, **BRIEF)
+    run = start("run", out, options={"stdout": writer, "stderr": writer}, draws=True, **BRIEF)
     os.close(writer)
     os.read(reader, 1)
     os.close(reader)

@@ -108,7 +108,8 @@ def test_roles_start_in_any_order_and_late(start, out, first):
 
 
 def test_roles_meet_over_tcp(start, out):
-    three_roles(start, out, **SMALL, wire__address=free_address())
+    three_roles(start, out, **SMALL, draws=True, wire__address=free_address())
+    assert (out / "report.html").exists()
     assert errors_in(out) == expected_errors(SMALL)
 
 
