@@ -6,7 +6,6 @@ import os
 import shutil
 import socket
 import stat
-import sys
 import tempfile
 from pathlib import Path
 from typing import Literal
@@ -42,18 +41,6 @@ def meeting_place(folder: Path | None) -> Path:
     return base / hashlib.sha256(name).hexdigest()[:16]
 
 
-def _forgo_preemption() -> None:
-    """Keep this thread, and those it starts, from interrupting others each time they wake.
-
-    ZeroMQ's I/O thread wakes for every message. On Linux it would push the solver off its core
-    each time, which costs half as much again as solving the slot.
-    """
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError):
-            if os.sched_getscheduler(0) == os.SCHED_OTHER:
-                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-
-
 class Sockets(contextlib.ExitStack):
     """One role's sockets; leaving the context closes them."""
 
@@ -70,7 +57,6 @@ class Sockets(contextlib.ExitStack):
             self._endpoints = [f"ipc://{place / channel}" for channel in CHANNELS]
             if self._binds:
                 self._claim(place)
-        _forgo_preemption()
         self._context: zmq.Context[Socket] = zmq.Context()
         self.callback(self._context.term)
         if self._keys and self._binds:

@@ -19,6 +19,7 @@ from testbed.link.notes import EXIT_CODES, Facts, Outcome, Role, Start, shared_s
 from testbed.link.sockets import LinkError, Sockets
 from testbed.link.streams import Inlet, Outlet, Stream, streams
 from testbed.results import versions
+from testbed.roles.scheduling import stand_aside
 from testbed.signals import read_signal, stop_signals
 from testbed.timing import Stopwatch
 
@@ -142,12 +143,15 @@ class Player(abc.ABC):
         settings, start = shared_settings(self.config), self.start()
         terms = Terms(self.role, settings, start, job.start_timeout_s, wire.silence_timeout_s)
         place = job.folder if job.meet_by_folder else None
+        use_every_core = stand_aside()
         with stop_signals() as signals, Sockets(self.role, wire, place) as self._sockets:
             self.control = (Hub if self.role == "driver" else Spoke)(
                 terms, self._sockets, self.facts
             )
             guard = threading.Thread(target=self._guard, args=(signals, orders), daemon=True)
             guard.start()
+            if self.role == "precoder":
+                use_every_core()
             self._attempt()
             assert self.control.outcome
             outcome = self.wrap_up(self.control.outcome)
