@@ -1,4 +1,4 @@
-"""Matching a name as people type it (`Max_Min`) against the names we know."""
+"""Names in messages: matching one as people type it (`Max_Min`), and counting things."""
 
 import difflib
 from collections.abc import Collection
@@ -22,3 +22,12 @@ def choose(name: object, known: Collection[str], what: str) -> str:
     if plain not in known:
         raise ValueError(f"unknown {what} {name!r}; {hint(plain, known)}")
     return plain
+
+
+def count_of(count: int, noun: str) -> str:
+    """A count with its noun.
+
+    >>> count_of(1, "tap"), count_of(4096, "antenna")
+    ('1 tap', '4,096 antennas')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

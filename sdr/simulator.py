@@ -6,6 +6,7 @@ import numpy as np
 
 from precoder.arrays import Complex, Floats, Ints, Samples
 from precoder.limits import check_memory
+from precoder.names import count_of
 from sdr.channel_settings import ChannelSettings
 from sdr.channels.model import Draw, find_model
 from sdr.channels.registry import MODELS
@@ -144,7 +145,9 @@ class Simulator:
             phrases.append(f"Doppler {channel.doppler_hz:g} Hz")
         if self.timing != 0 or self.known_count != len(self.model.powers):
             tap = "each user's main tap" if self.timing is None else f"tap {self.timing}"
-            phrases.append(f"timing at {tap} with {self.known_count} taps known from there")
+            phrases.append(
+                f"timing at {tap} with {count_of(self.known_count, 'tap')} known from there"
+            )
         if channel.pilot_snr_db is not None:
             phrases.append(f"taps estimated from pilots at {channel.pilot_snr_db:g} dB")
         if channel.age_slots and self._doppler:

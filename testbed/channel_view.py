@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from precoder.names import count_of
 from sims.channel_survey import Survey, survey_channel, transmit_spectrum
 from sims.plots.channel import channel_figure, decibels, spectrum_figure
 from sims.plots.style import method_label, save
@@ -61,9 +62,10 @@ def show_channel(config: Config, out: Path | None) -> None:
             say("The radio is not opened, so none of this is measured through it.")
         draws = simulator.model.distinct_draws
         say(
-            f"Shape: {f'{draws:,} draws of ' if draws else ''}{len(survey.powers)} taps, "
-            f"{simulator.users} users, {simulator.antennas} antennas. "
-            f"Means over {survey.blocks} blocks:"
+            f"Shape: {count_of(draws, 'draw') + ' of ' if draws else ''}"
+            f"{count_of(len(survey.powers), 'tap')}, {count_of(simulator.users, 'user')}, "
+            f"{count_of(simulator.antennas, 'antenna')}. "
+            f"Means over {count_of(survey.blocks, 'block')}:"
         )
         _say_taps(survey)
         _say_figures(survey, config.channel.symbol_rate_hz)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from precoder.arrays import Ints, Samples
+from precoder.names import count_of
 from precoder.psk import check_order
 from sims.plots.curves import MAX_PLOTS, sweep_figures
 from sims.plots.link import constellation_figure, user_ber_figure
@@ -113,7 +114,8 @@ def _run_page(folder: Path) -> tuple[Page, list[Path]]:
     config, radio = result["config"], dict(result["radio"])
     method, link = config["precoder"]["method"], config["link"]
     origin = radio.pop("summary", "The driver never reported, so nothing went through a radio.")
-    title = f"Run of {method_label(method)}: {link['antennas']} antennas, {link['users']} users"
+    sizes = f"{count_of(link['antennas'], 'antenna')}, {count_of(link['users'], 'user')}"
+    title = f"Run of {method_label(method)}: {sizes}"
     page = Page(title, result["status"], result["reason"], origin, list(result["warnings"]))
     if lost := result["slots"]["lost"]:
         worst = result["total"]["ber_if_lost_wrong"]

@@ -5,6 +5,7 @@ from typing import Any
 from rich import box
 from rich.table import Table
 
+from precoder.names import count_of
 from testbed.config import Config
 from testbed.results import Result
 
@@ -23,9 +24,9 @@ def headline(config: Config) -> str:
         f" ({precoder.solver} solver)" if precoder.method in (*_ON_THE_SIMPLEX, "block") else ""
     )
     return (
-        f"{precoder.method}{solver}, {link.antennas} antennas, "
-        f"{link.users} users, {link.order}-PSK, {snr}{link.blocks:,} blocks of "
-        f"{link.slots_per_block:,} slots, through {through}"
+        f"{precoder.method}{solver}, {count_of(link.antennas, 'antenna')}, "
+        f"{count_of(link.users, 'user')}, {link.order}-PSK, {snr}{count_of(link.blocks, 'block')} "
+        f"of {count_of(link.slots_per_block, 'slot')}, through {through}"
     )
 
 

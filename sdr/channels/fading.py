@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from precoder.arrays import Complex
+from precoder.names import count_of
 from sdr.channel_settings import ChannelSettings
 from sdr.channels.model import Draw, Model, correlate, line_of_sight
 from sdr.seeds import complex_normal
@@ -20,7 +21,7 @@ class Rayleigh(Model):
         weights = 10 ** (np.array(settings.tap_powers_db or [0.0] * settings.taps) / 10)
         self.powers = weights / weights.sum()
         self._divisors = np.sqrt(weights.sum() / weights)[:, None, None]
-        self._profile = f"{len(weights)} taps"
+        self._profile = count_of(len(weights), "tap")
         if settings.tap_powers_db:
             self._profile += f" at {'/'.join(f'{db:g}' for db in settings.tap_powers_db)} dB"
         self.summary = f"Rayleigh channel of {self._profile}"

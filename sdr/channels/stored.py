@@ -7,6 +7,7 @@ import numpy as np
 
 from precoder.arrays import Complex, Floats, Ints
 from precoder.limits import MAX_ANTENNAS, MAX_TAPS, MAX_USERS
+from precoder.names import count_of
 from sdr.channel_files.draws import Draws
 from sdr.channel_files.formats import faults_named
 from sdr.channel_settings import ChannelSettings
@@ -143,7 +144,8 @@ class Stored(Model):
         elif library.kind != "tap":
             origin = f" holding {library.share_kept:.1%} of a frequency response's power"
         self.summary = (
-            f"channel file {Path(settings.path or '').name} ({len(self.powers)} taps{origin}; "
+            f"channel file {Path(settings.path or '').name} "
+            f"({count_of(len(self.powers), 'tap')}{origin}; "
             f"{_NORMALISED[settings.normalise]}; its draws repeat after block {library.count:,}, "
             "and the interval then covers payload and noise only)"
         )

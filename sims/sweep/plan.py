@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -99,8 +100,23 @@ def make_plan(points: Sequence[Point]) -> Plan:
         )
     plan.passes = list(passes.values())
     plan.simulated = list(dict.fromkeys(plan.simulated))
-    plan.warnings = list(dict.fromkeys(plan.warnings))
+    plan.warnings = _once_each(plan.warnings)
     return plan
+
+
+def _once_each(warnings: list[str]) -> list[str]:
+    """The first of each group of warnings that differ only in their figures.
+
+    >>> _once_each(["a tap is 9 dB down", "no channel", "a tap is 12 dB down", "no channel"])
+    ['a tap is 9 dB down (the figure differs between points)', 'no channel']
+    """
+    groups: dict[str, list[str]] = {}
+    for warning in dict.fromkeys(warnings):
+        groups.setdefault(re.sub(r"\d+", "", warning), []).append(warning)
+    return [
+        first + (" (the figure differs between points)" if others else "")
+        for first, *others in groups.values()
+    ]
 
 
 def _signal_of(experiment: Experiment) -> object:
