@@ -63,7 +63,7 @@ def _advice(weak: tuple[int, str] | None, channel: Complex) -> str | None:
     if share >= 10 ** (-WEAK_TAP_DB / 10):
         return None
     return warning.format(
-        f"{-10 * np.log10(share):.0f} dB under the strongest" if share else "zero"
+        f"about {-10 * np.log10(share):.0f} dB under the strongest" if share else "zero"
     )
 
 

@@ -28,7 +28,7 @@ def check_scheduler(address: str) -> None:
         import distributed  # noqa: F401
     except ImportError as error:
         raise ValueError(
-            "--scheduler needs Dask. Install it with: pip install 'onebit-testbed[cluster]'"
+            "--scheduler needs Dask. Run `pip install '.[cluster]'` in the project's folder"
         ) from error
 
 

@@ -265,11 +265,11 @@ def test_exact_gives_up_at_its_time_limit(monkeypatch):
 @pytest.mark.parametrize(
     ("method", "powers_db", "expected"),
     [
-        ("max-min", [0, -6, -12, -18], "last tap is 18 dB under"),
+        ("max-min", [0, -6, -12, -18], "last tap is about 18 dB under"),
         ("max-min", [0, 0, -np.inf], "last tap is zero"),
         ("max-min", [-18, 0, -1], None),
         ("max-min", [0], None),
-        ("passive", [-10, 0, 0], "first tap is 10 dB under"),
+        ("passive", [-10, 0, 0], "first tap is about 10 dB under"),
         ("passive", [0, -6, -12, -18], None),
         ("max-sum-min", [-18, 0, -18], None),
     ],
