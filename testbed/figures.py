@@ -29,6 +29,12 @@ BLOCKS = {"slot-methods": 3000, "block-method": 300, "taps": 600, "constellation
 """The most blocks for each part. The first three are sweeps, each in a folder of its name."""
 
 _SLOT_METHODS = ["passive", *claims.ACTIVE]
+_TITLES = {
+    "ber-vs-snr": "BER against SNR",
+    "ber-vs-snr-steady": "BER against SNR in steady state",
+    "constellations": "Noiseless constellations",
+    "ber-vs-taps": "BER against the number of taps",
+}
 _STARTS = {"cold start": 0, "steady state": claims.USUAL_TAPS - 1}
 _WARMUP, _TAPS = "link.warmup_slots", "channel.taps"
 _SNRS_DB = [-5 + 2.5 * step for step in range(13)]
@@ -81,7 +87,6 @@ def make_figures(
         clean, symbols = _noiseless(paper, blocks["constellations"])
 
         page = Page("The paper's figures and claims", "complete", None, _ORIGIN)
-        page.sections = _report_claims(_findings(starts, by_taps, clean, symbols, paper), folder)
         figures = {
             "ber-vs-snr": _ber_figure(starts["cold start"], "SNR (dB)", "L = 3, all slots counted"),
             "ber-vs-snr-steady": _ber_figure(
@@ -91,7 +96,9 @@ def make_figures(
             "ber-vs-taps": _ber_figure(by_taps, "Channel taps L", "20 dB, all slots counted"),
         }
         for name, figure in figures.items():
-            page.sections.append(Section(f"{name}.pdf", image=save(figure, folder / name)[0]))
+            image = save(figure, folder / name)[0]
+            page.sections.append(Section(_TITLES[name], f"For print: {name}.pdf", image))
+        page.sections += _report_claims(_findings(starts, by_taps, clean, symbols, paper), folder)
         say(f"\n{_ORIGIN}\nFigures (PNG and PDF) and report: {write_page(page, folder)}")
     return folder
 
