@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from awkward import KINDS
-from scipy.optimize import minimize
+from scipy.optimize import lsq_linear, minimize, minimize_scalar
 from scipy.special import ndtr
 from scoring import ber, block, dense, margins
 
@@ -89,10 +89,13 @@ def test_squid_converges_to_the_optimum_of_its_program(snr):
             np.linalg.norm(wanted.ravel() - matrix @ parts.view(complex)) ** 2 + penalty * peak**2
         )
 
-    best = minimize(
-        lambda v: cost(v[1:] * v[0], v[0]), np.full(61, 0.1), bounds=[(0, 9)] + [(-1, 1)] * 60,
-        options={"ftol": 1e-12, "maxfun": 10**6},
-    ).fun  # fmt: skip
+    real = np.array([(matrix @ unit.view(complex)).view(float) for unit in np.eye(60)]).T
+
+    def least_cost(peak):
+        fit = lsq_linear(real, wanted.ravel().view(float), (-peak, peak), "bvls", tol=1e-14)
+        return cost(fit.x, peak)
+
+    best = minimize_scalar(least_cost, bounds=(1e-6, 9), options={"xatol": 1e-9}).fun
     for iterations, tolerance in ((ITERATIONS, 0.03), (1000, 1e-4)):
         found = relaxed(system, wanted, snr, iterations).view(float).ravel()
         assert cost(found, abs(found).max()) == pytest.approx(best, rel=tolerance)
