@@ -10,6 +10,11 @@ def hint(name: str, known: Collection[str]) -> str:
     return (f"did you mean {near[0]!r}? " if near else "") + f"Choose from: {', '.join(known)}"
 
 
+def plain_name(name: str) -> str:
+    """A name in its one spelling: lower case, with hyphens."""
+    return name.strip().lower().replace("_", "-")
+
+
 def choose(name: object, known: Collection[str], what: str) -> str:
     """The entry of `known` that `name` spells, ignoring case and `_` for `-`.
 
@@ -18,7 +23,7 @@ def choose(name: object, known: Collection[str], what: str) -> str:
     """
     if not isinstance(name, str):
         raise ValueError(f"the {what} must be a name, not {name!r}. {hint('', known)}")
-    plain = name.strip().lower().replace("_", "-")
+    plain = plain_name(name)
     if plain not in known:
         raise ValueError(f"unknown {what} {name!r}; {hint(plain, known)}")
     return plain

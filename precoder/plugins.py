@@ -13,6 +13,7 @@ import numpy as np
 
 from precoder.arrays import Complex, Ints
 from precoder.method import Method, Options, WholeBlock
+from precoder.names import plain_name
 
 ENTRY_POINT_GROUP = "onebit.methods"
 _OFFERED = ("order", "snr_db", "warmup_slots")
@@ -29,7 +30,7 @@ def split(name: str) -> tuple[str, str] | None:
 def installed() -> dict[str, metadata.EntryPoint]:
     """The entry points of installed packages, by method name."""
     points = metadata.entry_points(group=ENTRY_POINT_GROUP)
-    return {point.name.lower().replace("_", "-"): point for point in points}
+    return {plain_name(point.name): point for point in points}
 
 
 @functools.cache

@@ -5,7 +5,7 @@ from typing import cast
 
 from precoder import plugins
 from precoder.method import Method
-from precoder.names import choose
+from precoder.names import choose, plain_name
 
 BUILT_IN = {
     "passive": "precoder.margin_methods:PASSIVE",
@@ -29,7 +29,7 @@ def method_names() -> list[str]:
 
 def spell(name: str) -> str:
     """A method's name in its one spelling. Nothing is looked up, opened or run."""
-    return name.strip() if plugins.split(name) else name.strip().lower().replace("_", "-")
+    return name.strip() if plugins.split(name) else plain_name(name)
 
 
 def find_method(name: str) -> Method:

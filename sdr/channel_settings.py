@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from precoder.limits import MAX_SNR_DB, MAX_TAPS, MAX_USERS
+from precoder.names import plain_name
 from sdr.channels.registry import MODELS
 from sdr.settings import Count, Settings, one_of
 
@@ -13,7 +14,7 @@ _Decibels = Annotated[float, Field(ge=-MAX_SNR_DB, le=MAX_SNR_DB)]
 
 
 def _plain(value: object) -> object:
-    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+    return plain_name(value) if isinstance(value, str) else value
 
 
 def _switch(value: object) -> object:

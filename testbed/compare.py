@@ -69,7 +69,7 @@ def _channels(base: Config) -> Iterator[tuple[str, Config]]:
     yield "Rayleigh, 3 taps, all slots", base
     for name, values in _STEADY_CHANNELS.items():
         config = base.with_values(values)
-        taps = len(config.simulator().known_taps(0))
+        taps = config.simulator().known_count
         if taps > base.link.slots_per_block:
             raise ValueError(f"{name} has {taps} taps; make link.slots_per_block at least that")
         yield f"{name}, steady", config.with_values({"link.warmup_slots": taps - 1})

@@ -5,24 +5,20 @@ from typing import Any
 from rich import box
 from rich.table import Table
 
+from precoder.margin_methods import RULES
 from precoder.names import count_of
 from testbed.config import Config
 from testbed.results import Result
-
-_ON_THE_SIMPLEX = ("passive", "max-min", "max-sum-min")
 
 
 def headline(config: Config) -> str:
     """What is about to run."""
     link, precoder, radio = config.link, config.precoder, config.radio
-    through = f"{radio.backend} ({radio.mode})"
-    if radio.backend == "loopback":
-        through = "the loopback simulator"
+    simulated = radio.backend == "loopback"
+    through = "the loopback simulator" if simulated else f"{radio.backend} ({radio.mode})"
     # A direct link has the noise of its radio, and none is added.
-    snr = "" if through.endswith("(direct)") else f"{link.snr_db:g} dB, "
-    solver = (
-        f" ({precoder.solver} solver)" if precoder.method in (*_ON_THE_SIMPLEX, "block") else ""
-    )
+    snr = f"{link.snr_db:g} dB, " if simulated or radio.mode != "direct" else ""
+    solver = f" ({precoder.solver} solver)" if precoder.method in (*RULES, "block") else ""
     return (
         f"{precoder.method}{solver}, {count_of(link.antennas, 'antenna')}, "
         f"{count_of(link.users, 'user')}, {link.order}-PSK, {snr}{count_of(link.blocks, 'block')} "
@@ -105,7 +101,7 @@ def closing_lines(result: Result) -> list[str]:
             f"Lost slots are not in the counts. Were all their bits wrong: BER {worst:.3e}."
         )
     chosen = result["config"]["precoder"]
-    if chosen["solver"] == "native" and chosen["method"] in _ON_THE_SIMPLEX:
+    if chosen["solver"] == "native" and chosen["method"] in RULES:
         lines.append(f"Programs passed from the native solver to HiGHS: {result['fallbacks']:,}.")
     if result["ignored_messages"]:
         lines.append(f"Damaged or repeated messages passed over: {result['ignored_messages']:,}.")

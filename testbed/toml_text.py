@@ -1,19 +1,14 @@
 """Reading TOML as editors and shells really save it, with errors that name the line."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+from sdr.text import decode
+
 MAX_CONFIG_BYTES = 1 << 20
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*""")
 _HINTS = (
     ("[\u2018\u2019\u201c\u201d\u201e\u00ab\u00bb]", 'a curly quote; type straight quotes (")'),
@@ -21,14 +16,6 @@ _HINTS = (
     (r"=\s*[-+]?\d+,\d", "a comma in a number; write decimals with a point, thousands without"),
     (r"=\s*[^\W\d]", 'a bare word; put names in quotes, as in "max-min", and write true or false'),
 )
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    text = raw.decode(encoding, "replace").lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _plain_spaces(text: str) -> str:
@@ -61,7 +48,7 @@ def read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
         raise ValueError(f"cannot read {path}: {error.strerror}. Check the path") from error
     if len(raw) > MAX_CONFIG_BYTES:
         raise ValueError(f"{path} is over 1 MiB, the limit for a config. Is it the right file?")
-    text = _plain_spaces(_decode(raw))
+    text = _plain_spaces(decode(raw).rstrip("\x1a"))
     lines = text.rstrip("\n").split("\n")
     for number, line in enumerate(lines, 1):
         # A stray byte in a comment changes nothing; anywhere else its meaning would be a guess.

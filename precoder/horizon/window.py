@@ -13,7 +13,7 @@ import numpy as np
 from precoder.arrays import Ints
 from precoder.jit import part
 from precoder.method import Size
-from precoder.simd import LANES, WIDE, Pointer, pointer
+from precoder.simd import LANES, WIDE, Pointer, aligned_zeros, padded, pointer
 
 FAR = 1e30
 """Stands for infinity, in a float32 that can still be doubled and tagged."""
@@ -90,10 +90,6 @@ class Window(NamedTuple):
     search: Pointer  # [5, candidate]
 
 
-def _padded(count: int, unit: int) -> int:
-    return -(-count // unit) * unit
-
-
 def shape_for(size: Size, lookahead: int, warmup_slots: int, crowded: bool) -> Shape:
     """The sizes for a job. The window takes in every slot that its first vector reaches, and on a
     `crowded` channel every slot that any of them reaches."""
@@ -102,14 +98,14 @@ def shape_for(size: Size, lookahead: int, warmup_slots: int, crowded: bool) -> S
         taps=size.taps,
         users=size.users,
         entries=entries,
-        width=_padded(entries, WIDE),
+        width=padded(entries, WIDE),
         reach=reach,
-        depth=_padded(reach, LANES) + LANES,
+        depth=padded(reach, LANES) + LANES,
         vectors=lookahead + 1,
         slots=lookahead + size.taps if crowded else max(lookahead + 1, size.taps),
-        stride=_padded(reach, LANES) + 3 * LANES,
-        span=_padded(2 * size.users, LANES),
-        candidates=_padded(min(max(32, 8 * size.users), entries, 1024), 2 * LANES),
+        stride=padded(reach, LANES) + 3 * LANES,
+        span=padded(2 * size.users, LANES),
+        candidates=padded(min(max(32, 8 * size.users), entries, 1024), 2 * LANES),
         warmup_slots=warmup_slots,
     )
 
@@ -137,11 +133,11 @@ def lengths(shape: Shape, order: int) -> dict[str, int]:
         **dict.fromkeys(("sharpness", "field", "signal"), shape.vectors * shape.width),
         **dict.fromkeys(("later", "factor"), rows * (shape.stride + 1)),
     }
-    return {name: _padded(sized.get(name, rows), LANES) for name in Window._fields[1:]}
+    return {name: padded(sized.get(name, rows), LANES) for name in Window._fields[1:]}
 
 
 _SIZES = len(Shape._fields)
-_HEADER = _padded(_SIZES + len(Window._fields), LANES)
+_HEADER = padded(_SIZES + len(Window._fields), LANES)
 
 
 @functools.lru_cache(maxsize=16)
@@ -153,8 +149,7 @@ def _header(shape: Shape, order: int) -> Ints:
 def allocate(shape: Shape, order: int) -> Ints:
     """A zeroed arena for `open_window`."""
     header = _header(shape, order)
-    memory = np.zeros(header[-1] // 2 + 8, np.int64)
-    arena = memory[-memory.ctypes.data % 64 // 8 :]  # on a cache line
+    arena = aligned_zeros(header[-1] // 2).view(np.int64)
     arena[: len(header)] = header
     return arena
 

@@ -4,7 +4,6 @@ Each variable is `# name:`, `# type:` and its size, then its values: row by row 
 and `# columns:`, and with the first axis fastest under `# ndims:`. A complex value is `(re,im)`.
 """
 
-import codecs
 import functools
 import math
 import re
@@ -14,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from sdr.channel_files.variable import IN_PIECES, Array, Contents, FileFault, held_whole
+from sdr.text import decode
 
 MAX_TEXT_BYTES = 1 << 28
 _NAME = re.compile(r"^[ \t]*[#%][ \t]*name:(.*)", re.MULTILINE)
@@ -23,15 +23,6 @@ _LINE = re.compile(r"\s*(.*)")
 _VALUE = re.compile(r"\(([^(),]*),([^(),]*)\)|\S+")
 _NUMERIC = re.compile(r"((float )?(complex )?|u?int(8|16|32|64) )(matrix|scalar)")
 _AGAIN = "Save it again from Octave"
-
-
-def decode(content: bytes) -> str:
-    """The text, in any encoding that a byte-order mark names, and with plain line ends."""
-    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
-    marks |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-    marks |= {b"#\0": "utf-16-le", b"\0#": "utf-16-be", b"": "utf-8-sig"}
-    encoding = next(name for mark, name in marks.items() if content.startswith(mark))
-    return content.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _fault(text: str, position: int, what: str) -> FileFault:

@@ -7,7 +7,7 @@ import numpy as np
 from precoder.arrays import Complex
 from precoder.names import count_of
 from sdr.channel_settings import ChannelSettings
-from sdr.channels.model import Draw, Model, correlate, line_of_sight
+from sdr.channels.model import Draw, Model, correlate, with_line_of_sight
 from sdr.seeds import complex_normal
 
 
@@ -46,7 +46,4 @@ class Rician(Rayleigh):
         self.summary = f"Rician channel (K = {settings.k_factor_db:g} dB) of {self._profile}"
 
     def draw(self, rng: np.random.Generator, block: int) -> Draw:
-        scattered = self.scatter(rng, block)
-        direct = np.zeros_like(scattered)
-        direct[0] = np.sqrt(self._direct_power) * line_of_sight(rng, self.users, self.antennas)
-        return Draw(scattered, direct)
+        return with_line_of_sight(rng, self.scatter(rng, block), 0, self._direct_power)

@@ -72,11 +72,17 @@ def correlate(white: Complex, correlation: float) -> Complex:
     return mixed
 
 
-def line_of_sight(rng: np.random.Generator, users: int, antennas: int) -> Complex:
-    """exp(j (phi + pi n sin(angle))), [user, antenna]: plane waves from a half-wavelength line.
+def with_line_of_sight(
+    rng: np.random.Generator, scattered: Complex, tap: int, power: float
+) -> Draw:
+    """`scattered`, and at `tap` plane waves from a half-wavelength line, each of this `power`.
 
-    Each user has a uniform phase phi and a uniform angle within the sector.
+    A wave is exp(j (phi + pi n sin(angle))), with phi uniform and the angle uniform in the sector.
     """
+    _, users, antennas = scattered.shape
     angle = np.radians(SECTOR_DEG) * rng.uniform(-0.5, 0.5, (users, 1))
     phase = rng.uniform(0, 2 * np.pi, (users, 1))
-    return np.asarray(np.exp(1j * (phase + np.pi * np.sin(angle) * np.arange(antennas))))
+    waves = np.exp(1j * (phase + np.pi * np.sin(angle) * np.arange(antennas)))
+    direct = np.zeros_like(scattered)
+    direct[tap] = np.sqrt(power) * waves
+    return Draw(scattered, direct)

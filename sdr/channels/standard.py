@@ -4,7 +4,7 @@ import numpy as np
 
 from precoder.arrays import Complex
 from sdr.channel_settings import ChannelSettings
-from sdr.channels.model import Draw, Model, correlate, line_of_sight
+from sdr.channels.model import Draw, Model, correlate, with_line_of_sight
 from sdr.channels.profiles import PROFILES
 from sdr.sampling import GUARD_TAPS, pulse, tap_count
 from sdr.seeds import complex_normal
@@ -55,7 +55,4 @@ class Standard(Model):
         scattered = self.scatter(rng, block)
         if not self._direct_power:
             return Draw(scattered)
-        direct = np.zeros_like(scattered)
-        waves = line_of_sight(rng, self.users, self.antennas)
-        direct[GUARD_TAPS] = np.sqrt(self._direct_power) * waves
-        return Draw(scattered, direct)
+        return with_line_of_sight(rng, scattered, GUARD_TAPS, self._direct_power)

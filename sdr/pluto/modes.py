@@ -9,6 +9,7 @@ from precoder.arrays import Complex, Samples
 from precoder.limits import check_memory
 from sdr.modem import sounding
 from sdr.modem.frame import MAX_SEGMENTS, SEGMENT
+from sdr.passage import Passage
 from sdr.pluto.bursts import BurstLink
 from sdr.radio import Hooks, Radio
 from sdr.radio_settings import RadioSettings
@@ -124,9 +125,9 @@ class Direct(_WholeBlocks):
     mode = "direct"
     blocks_ahead = 1
 
-    def __init__(self, link: BurstLink, simulator: Simulator, taps: int) -> None:
+    def __init__(self, link: BurstLink, simulator: Simulator) -> None:
         super().__init__(link, simulator)
-        self._taps = taps
+        self._taps = simulator.known_count
         self._probe = sounding.probe(simulator.antennas)
         self._soundings: dict[int, sounding.Sounding] = {}
         self._latest: dict[str, float] = {}
@@ -148,9 +149,7 @@ class Direct(_WholeBlocks):
 
     def _send(self, stream: Complex) -> Samples:
         found = self._soundings.pop(self._block)
-        expected = np.zeros((len(stream), self._simulator.users), np.complex128)
-        for lag, tap in enumerate(found.taps[: len(stream)] / np.sqrt(2 * stream.shape[1])):
-            expected[lag:] += stream[: len(stream) - lag] @ tap.T
+        expected = Passage(found.taps).push(stream)
         samples = self._lost(len(stream))
         for first in range(0, len(stream), sounding.BURST_SLOTS):
             slots = slice(first, first + sounding.BURST_SLOTS)
@@ -181,7 +180,7 @@ def check(settings: RadioSettings, simulator: Simulator) -> None:
             f"antennas and {simulator.users} users. Start from the preset pluto-direct, "
             "or use radio.mode = virtual-array"
         )
-    if (taps := len(simulator.known_taps(0))) > sounding.MAX_TAPS:
+    if (taps := simulator.known_count) > sounding.MAX_TAPS:
         raise ValueError(
             f"direct mode measures up to {sounding.MAX_TAPS} taps, not {taps}. Lower channel.taps"
         )
@@ -191,8 +190,5 @@ def connect(settings: RadioSettings, simulator: Simulator, snr_db: float, hooks:
     """Open, tune and level the radio, and hear one burst through it."""
     check(settings, simulator)
     if settings.mode == "direct":
-        taps = len(simulator.known_taps(0))
-        return Direct(
-            BurstLink(settings, simulator.antennas, simulator.users, hooks), simulator, taps
-        )
+        return Direct(BurstLink(settings, simulator.antennas, simulator.users, hooks), simulator)
     return VirtualArray(BurstLink(settings, 1, 1, hooks), simulator, snr_db)

@@ -2,7 +2,6 @@
 
 import statistics
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
@@ -17,6 +16,7 @@ from sdr.loopback import Loopback
 from sdr.recording import Recorder
 from sdr.seeds import block_rng, complex_normal
 from sims.bench import Row
+from sims.bench.slots import seconds
 from sims.experiment import Experiment
 
 _BLOCKS = 20
@@ -85,9 +85,7 @@ def _work_rows(folder: Path) -> Iterator[Row]:
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(_ROUNDS):
         for name, job in jobs.items():
-            since = time.thread_time()
-            job()
-            times[name].append(time.thread_time() - since)
+            times[name].append(seconds(job))
     slots = _BLOCKS * _HARD.link.slots_per_block
     us = {name: 1e6 * statistics.median(taken) / slots for name, taken in times.items()}
     yield Row("max-sum-min on tdl-c", us["hard"], "us/slot")

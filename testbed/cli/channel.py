@@ -2,8 +2,7 @@
 
 import typer
 
-from testbed.cli.options import ConfigArgument, OutOption, SetOption
-from testbed.cli.sweeps import WorkersOption
+from testbed.cli.options import ConfigArgument, OutOption, SetOption, WorkersOption
 
 app = typer.Typer()
 

@@ -2,8 +2,7 @@
 
 import typer
 
-from testbed.cli.options import ConfigArgument, OutOption, SetOption
-from testbed.cli.sweeps import SchedulerOption, WorkersOption
+from testbed.cli.options import ConfigArgument, OutOption, SchedulerOption, SetOption, WorkersOption
 
 app = typer.Typer()
 

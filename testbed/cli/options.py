@@ -18,3 +18,9 @@ OutOption = Annotated[
     typer.Option(metavar="DIR", help="Folder for the results; a new one under runs/ by default."),
 ]
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A folder of results.")]
+WorkersOption = Annotated[
+    int | None, typer.Option(metavar="N", help="Local processes; one for each core by default.")
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this trusted Dask cluster instead.")
+]

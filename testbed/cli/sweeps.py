@@ -1,20 +1,18 @@
 """The commands that sweep and draw."""
 
-from typing import Annotated
-
 import typer
 
-from testbed.cli.options import ConfigArgument, FolderArgument, OutOption, SetOption
+from testbed.cli.options import (
+    ConfigArgument,
+    FolderArgument,
+    OutOption,
+    SchedulerOption,
+    SetOption,
+    WorkersOption,
+)
 from testbed.terminal import say
 
 app = typer.Typer()
-
-WorkersOption = Annotated[
-    int | None, typer.Option(metavar="N", help="Local processes; one for each core by default.")
-]
-SchedulerOption = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Run on this trusted Dask cluster instead.")
-]
 
 
 @app.command()
