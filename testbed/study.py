@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sims.files import write_atomically
 from sims.plots.curves import Curve, draw_curves
-from sims.plots.style import literal, method_label, new_figure, save
+from sims.plots.style import footnote, literal, method_label, new_figure, save
 from sims.sweep.plan import make_plan
 from sims.sweep.record import CHECKPOINT, Measured, Record
 from sims.sweep.tables import METHOD, grouped
@@ -50,7 +50,7 @@ def _table(key: str, record: Record) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 
-def _plot(records: dict[str, Record], stem: Path) -> None:
+def _plot(records: dict[str, Record], stem: Path, caption: str) -> None:
     figure = new_figure(1.4 + 3.8 * len(records), 3.8)
     panels = figure.subplots(1, len(records), squeeze=False)[0]
     for axes, (key, record) in zip(panels, records.items(), strict=True):
@@ -68,7 +68,7 @@ def _plot(records: dict[str, Record], stem: Path) -> None:
         if curves[0].x[0] > curves[0].x[-1]:  # left to right as listed: from better to worse
             axes.invert_xaxis()
     figure.legend(handles=handles, loc="outside right upper", frameon=False, fontsize="small")
-    save(figure, stem)
+    save(footnote(figure, caption), stem)
 
 
 def run_study(config: Config, out: Path | None, workers: int | None) -> None:
@@ -95,15 +95,17 @@ def run_study(config: Config, out: Path | None, workers: int | None) -> None:
             records[key], _ = measure(grid(part), folder / key, workers=workers, config=part)
             draw(folder / key)
         base = config.sized()
+        caption = (
+            f"BER at an SNR of {base.link.snr_db:g} dB, with each key varied alone. "
+            f"Simulated: {', '.join(base.simulator().describe())}. Nothing went through a radio."
+        )
         text = "\n\n".join(
             [
-                f"BER at an SNR of {base.link.snr_db:g} dB, with each key varied alone. "
-                f"Simulated: {', '.join(base.simulator().describe())}. "
-                "Nothing went through a radio.",
+                caption,
                 *(_table(key, record) for key, record in records.items()),
                 "`~` joins neighbours whose 95% intervals overlap.",
             ]
         )
         write_atomically(folder / "study.md", text + "\n")
-        _plot(records, folder / "study")
+        _plot(records, folder / "study", caption)
     say(f"\n{text}\n\nResults in {folder}: study.md, study.png, and a sweep for each key")
