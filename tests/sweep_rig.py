@@ -49,9 +49,9 @@ class ShuffledPool:
         pass
 
 
-def swept(settings, folder=None, pool=None, **options):
+def swept(settings, folder=None, pool=None, config=None, **options):
     """The record of a sweep of the paper's setting, with these dotted keys changed."""
-    plan = make_plan(grid(load_config(None, settings)))
+    plan = make_plan(grid(load_config(config, settings)))
     record = open_record(plan, folder)
     run_sweep(plan, record, lambda: pool or ShuffledPool(), folder, **options)
     return record

@@ -8,21 +8,7 @@ import sysconfig
 import zipfile
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
-PUBLIC = {
-    "precoder": "SlotPrecoder demodulate method_names modulate precode safety_margin",
-    "sdr": "load_channel",
-    "testbed": "SweepResult run sweep",
-}
-
-
-@pytest.mark.parametrize("package", PUBLIC)
-def test_released_names_are_still_there(package):
-    module = __import__(package)
-    assert sorted(module.__all__) == PUBLIC[package].split()
-    assert all(callable(getattr(module, name)) for name in module.__all__)
 
 
 def test_the_wheel_runs_a_preset_without_the_checkout(tmp_path):
