@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from precoder.arrays import Bits, Complex, Ints
 from precoder.bits import to_stream
 from precoder.checks import check_channel, check_job, check_options
+from precoder.constellations.psk import check_symbols
 from precoder.method import Options, Size
-from precoder.psk import check_symbols
 from precoder.registry import find_method
 
 

@@ -5,9 +5,9 @@ from numpy.typing import ArrayLike
 
 from precoder import limits
 from precoder.arrays import Complex
+from precoder.constellations.psk import check_order
 from precoder.method import Method, Options, Size
 from precoder.names import choose
-from precoder.psk import check_order
 
 SOLVERS = ("native", "highs", "exact")
 

@@ -8,17 +8,17 @@ from precoder.method import Method
 from precoder.names import choose, plain_name
 
 BUILT_IN = {
-    "passive": "precoder.margin_methods:PASSIVE",
-    "max-min": "precoder.margin_methods:MAX_MIN",
-    "max-sum-min": "precoder.margin_methods:MAX_SUM_MIN",
-    "block": "precoder.block:BLOCK",
-    "horizon": "precoder.horizon:HORIZON",
-    "qcm": "precoder.qcm:QCM",
-    "squid": "precoder.squid:SQUID",
-    "zf": "precoder.linear:ZF",
-    "mf": "precoder.linear:MF",
-    "zf-ideal": "precoder.linear:ZF_IDEAL",
-    "relaxed-limit": "precoder.relaxed_limit:RELAXED_LIMIT",
+    "passive": "precoder.methods.slot_margin:PASSIVE",
+    "max-min": "precoder.methods.slot_margin:MAX_MIN",
+    "max-sum-min": "precoder.methods.slot_margin:MAX_SUM_MIN",
+    "block": "precoder.methods.block:BLOCK",
+    "horizon": "precoder.methods.horizon:HORIZON",
+    "qcm": "precoder.methods.qcm:QCM",
+    "squid": "precoder.methods.squid:SQUID",
+    "zf": "precoder.methods.linear:ZF",
+    "mf": "precoder.methods.linear:MF",
+    "zf-ideal": "precoder.methods.linear:ZF_IDEAL",
+    "relaxed-limit": "precoder.methods.relaxed_limit:RELAXED_LIMIT",
 }
 
 

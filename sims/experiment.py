@@ -9,14 +9,14 @@ from precoder import limits
 from precoder.api import SlotPrecoder
 from precoder.arrays import Complex, Ints
 from precoder.checks import SOLVERS, check_job, check_options, check_size
+from precoder.constellations.psk import check_order
 from precoder.method import Options, Size
-from precoder.psk import check_order
 from precoder.registry import find_method, spell
-from sdr.channel_settings import ChannelSettings
-from sdr.flaws import FlawSettings
+from sdr.channels.settings import ChannelSettings
 from sdr.seeds import block_rng
 from sdr.settings import Count, Settings, one_of
-from sdr.simulator import Simulator, file_sizes
+from sdr.simulation.impairments import FlawSettings
+from sdr.simulation.simulator import Simulator, file_sizes
 
 MAX_BLOCKS = 1_000_000_000
 Decibels = Annotated[float, Field(ge=-limits.MAX_SNR_DB, le=limits.MAX_SNR_DB)]

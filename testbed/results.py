@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from precoder import plugins
-from sims.files import read_stored, write_atomically
+from sdr.files import read_stored, write_atomically
+from sims.metrics.ber_counter import Meter
 from testbed.config import Config, load_config
-from testbed.folders import require_empty
-from testbed.link.notes import ROLES, Facts, Outcome, Role, differences, shared_settings
-from testbed.meter import Meter
+from testbed.system.folders import require_empty
+from testbed.transport.messages import ROLES, Facts, Outcome, Role, differences, shared_settings
 
 RESULT_FORMAT = 1
 RESULT, CONFIG, POINTS, RECORDING = "result.json", "config.toml", "constellation.npz", "recording"

@@ -8,18 +8,18 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from testbed import summary
 from testbed.config import Config, load_config
-from testbed.errors import describe
-from testbed.folders import held, make_folder
-from testbed.link.notes import EXIT_CODES, ROLES, Outcome, Role
-from testbed.plot_window import plot_window
+from testbed.reports import summary
+from testbed.reports.plot_window import plot_window
+from testbed.reports.run_view import View, show_result
 from testbed.results import CONFIG, RECORDING, Result, amend, open_run
 from testbed.roles.base import Job
-from testbed.roles.cast import check_for, make_player
-from testbed.supervisor import supervise
-from testbed.terminal import complain, say
-from testbed.view import View, show_result
+from testbed.roles.registry import check_for, make_player
+from testbed.roles.supervisor import supervise
+from testbed.system.errors import describe
+from testbed.system.folders import held, make_folder
+from testbed.system.terminal import complain, say
+from testbed.transport.messages import EXIT_CODES, ROLES, Outcome, Role
 
 _START_TOGETHER_S = 10.0
 _START_BY_SCRIPT_S = 12.0
@@ -95,7 +95,7 @@ def _sign_off(outcome: Outcome) -> int:
 def _draw(folder: Path, result: Result) -> list[Path]:
     if not result["total"]["bits"]:
         return []
-    from testbed.report import draw
+    from testbed.reports.html_report import draw
 
     return draw(folder)
 

@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sims.files import write_atomically
+from sdr.files import write_atomically
 from sims.sweep.engine import choose_pool, run_sweep
 from sims.sweep.plan import Point, check_count, describe_values, make_plan
 from sims.sweep.record import CHECKPOINT, Record, open_record, save_record
 from sims.sweep.tables import point_rows, target_rows, user_rows
 from testbed.config import Config, load_config
-from testbed.folders import held, make_folder, require_empty
-from testbed.sweep_view import progress_view
-from testbed.terminal import complain, say
+from testbed.reports.sweep_view import progress_view
+from testbed.system.folders import held, make_folder, require_empty
+from testbed.system.terminal import complain, say
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ def sweep(
         ValueError: The input is bad.
         RuntimeError: The workers failed. As after Ctrl-C, what was measured is kept.
     """
-    from testbed.report import draw
+    from testbed.reports.html_report import draw
 
     settings = load_config("sweep" if config is None else config, overrides)
     if not settings.sweep:

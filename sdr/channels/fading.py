@@ -6,8 +6,8 @@ import numpy as np
 
 from precoder.arrays import Complex
 from precoder.names import count_of
-from sdr.channel_settings import ChannelSettings
 from sdr.channels.model import Draw, Model, correlate, with_line_of_sight
+from sdr.channels.settings import ChannelSettings
 from sdr.seeds import complex_normal
 
 

@@ -7,8 +7,8 @@ from typing import ClassVar, NamedTuple, cast
 import numpy as np
 
 from precoder.arrays import Complex, Floats
-from sdr.channel_settings import ChannelSettings
 from sdr.channels.registry import MODELS
+from sdr.channels.settings import ChannelSettings
 
 SECTOR_DEG = 120.0
 

@@ -5,7 +5,7 @@ MODELS = {
     "rician": "sdr.channels.fading:Rician",
     **dict.fromkeys(
         ("tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e", "epa", "eva", "etu"),
-        "sdr.channels.standard:Standard",
+        "sdr.channels.tdl:Standard",
     ),
-    "file": "sdr.channels.stored:Stored",
+    "file": "sdr.channels.from_file:Stored",
 }

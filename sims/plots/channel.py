@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from precoder.arrays import Floats
-from sims.channel_survey import Survey
+from sims.metrics.channel_survey import Survey
+from sims.metrics.spectrum import Spectrum
 from sims.plots.style import literal, method_label, method_style, new_figure
-from sims.spectrum import Spectrum
 
 _BLUE, _GREY = "#0072B2", "0.7"
 _RANGE_DB = 40

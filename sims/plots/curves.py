@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from sims.metrics.tally import Estimate
 from sims.plots.style import ber_axis, literal, method_label, method_style, new_figure
 from sims.sweep.record import Measured, Record
 from sims.sweep.tables import METHOD, SNR, grouped
-from sims.tally import Estimate
 
 FLOOR = 1e-8
 """Exact curves fall for ever; the axis stops here unless a whole plot lies lower."""

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from precoder.arrays import Complex, Ints, Samples
-from precoder.psk import demodulate
+from precoder.constellations.psk import demodulate
+from sims.metrics.tally import Estimate
 from sims.plots.curves import Curve, draw_curves
 from sims.plots.style import literal, method_label, method_style, new_figure
-from sims.tally import Estimate
 
 MAX_PANELS = 64
 

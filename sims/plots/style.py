@@ -12,7 +12,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sims.files import write_atomically
+from sdr.files import write_atomically
 
 # Okabe and Ito's colours, then Paul Tol's muted ones. Both sets are made for colour-blind readers,
 # and the markers alone tell the methods apart in grey.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sims.experiment import Experiment
+from sims.metrics.tally import Estimate
 from sims.sweep.plan import Pass, Plan, describe_values
 from sims.sweep.record import Record
 from sims.sweep.task import Answer, Task, own_version
-from sims.tally import Estimate
 
 CHECK_EVERY = 10
 """Blocks between two looks at a point's precision."""

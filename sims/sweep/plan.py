@@ -12,7 +12,7 @@ from precoder.limits import check_memory
 from precoder.method import Size
 from precoder.registry import find_method
 from sims.experiment import Experiment
-from sims.sweep_settings import MeasureSettings
+from sims.sweep.settings import MeasureSettings
 
 MAX_POINTS = 10_000
 MAX_POINT_USERS = 200_000

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, get_args
 
+from sdr.files import read_stored, write_atomically
 from sims.experiment import Experiment
-from sims.files import read_stored, write_atomically
+from sims.metrics.tally import Tally
 from sims.sweep.plan import Plan, Point
+from sims.sweep.settings import MeasureSettings
 from sims.sweep.task import own_version
-from sims.sweep_settings import MeasureSettings
-from sims.tally import Tally
 
 CHECKPOINT = "sweep.json"
 FORMAT = 1

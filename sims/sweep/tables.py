@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from sims.files import write_atomically
+from sdr.files import write_atomically
+from sims.metrics.required_snr import snr_for
+from sims.metrics.tally import Estimate
 from sims.sweep.record import Measured, Record
-from sims.sweep.targets import snr_for
-from sims.tally import Estimate
 
 Row = dict[str, Any]
 SNR = "link.snr_db"

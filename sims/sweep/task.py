@@ -12,10 +12,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from precoder.registry import find_method
-from sdr.simulator import Simulator, add_noise
-from sims.counting import bit_errors
-from sims.exact_ber import expected_errors
+from sdr.simulation.simulator import Simulator, add_noise
 from sims.experiment import Experiment
+from sims.metrics.counting import bit_errors
+from sims.metrics.exact_ber import expected_errors
 from sims.sweep.plan import file_digest, file_stamp
 
 

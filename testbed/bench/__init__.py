@@ -1,4 +1,4 @@
-"""`onebit bench`: the benchmarks by name. Those here run the link; the rest are in `sims.bench`."""
+"""`onebit bench`: the benchmarks by name."""
 
 import importlib
 import os
@@ -6,19 +6,19 @@ import platform
 from collections.abc import Sequence
 
 from precoder.names import choose
-from sims.bench import Row
-from testbed.terminal import say
+from testbed.bench.row import Row
+from testbed.system.terminal import say
 
 USUAL = {
-    "solvers": "sims.bench.solvers",
-    "horizon": "sims.bench.horizon",
-    "growth": "sims.bench.growth",
-    "block": "sims.bench.block",
+    "solvers": "testbed.bench.solvers",
+    "horizon": "testbed.bench.horizon",
+    "growth": "testbed.bench.growth",
+    "block": "testbed.bench.block",
     "link": "testbed.bench.link",
     "scale": "testbed.bench.scale",
-    "sweeps": "sims.bench.sweeps",
-    "channels": "sims.bench.channels",
-    "modem": "sims.bench.modem",
+    "sweeps": "testbed.bench.sweeps",
+    "channels": "testbed.bench.channels",
+    "modem": "testbed.bench.modem",
 }
 ALL = USUAL | {"soak": "testbed.bench.soak"}
 

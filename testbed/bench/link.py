@@ -6,10 +6,10 @@ import time
 from collections.abc import Iterator
 
 from precoder import precode
-from sims.bench import Row
 from sims.experiment import Experiment
+from testbed.bench.row import Row
 from testbed.bench.watched_run import Watched, watched_run
-from testbed.supervisor import spawn
+from testbed.roles.supervisor import spawn
 
 _BLOCKS = 400
 _ROUNDS = 5

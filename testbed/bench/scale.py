@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from sims.bench import Row
+from testbed.bench.row import Row
 from testbed.bench.watched_run import Watched, watched_run
-from testbed.link.notes import ROLES
+from testbed.transport.messages import ROLES
 
 _CAP_MB = 1024  # of each process's heap and stacks, mapped but untouched pages included
 _SLACK = 1.25

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import psutil
 
-from sims.bench import Row
+from testbed.bench.row import Row
 from testbed.bench.watched_run import watched_run
-from testbed.link.notes import ROLES
+from testbed.transport.messages import ROLES
 
 _BLOCKS = 39_063  # of 256 slots
 _MEAN_GAP_S = 2.0

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import psutil
 
-from testbed.link.notes import ROLES
 from testbed.results import Result, read_result
-from testbed.supervisor import spawn
+from testbed.roles.supervisor import spawn
+from testbed.transport.messages import ROLES
 
 _TIME_LIMIT_S = 3600.0
 

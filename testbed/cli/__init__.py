@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from testbed.cli import bench, channel, compare, link, radio, sweeps
-from testbed.terminal import complain, say
+from testbed.system.terminal import complain, say
 
 app = typer.Typer(
     help="One-bit massive MIMO precoding over multi-tap channels, simulated or through a radio.",
@@ -49,7 +49,7 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("ONEBIT_DEBUG"):
             raise
-        from testbed.errors import describe
+        from testbed.system.errors import describe
 
         complain(f"error: {describe(error)}")
         sys.exit(2 if isinstance(error, ValueError) else 1)

@@ -10,8 +10,8 @@ app = typer.Typer()
 @app.command()
 def channel(config: ConfigArgument = None, sets: SetOption = None, out: OutOption = None) -> None:
     """Show a channel's taps, timing and conditioning, and the transmit spectrum."""
-    from testbed.channel_view import show_channel
     from testbed.config import load_config
+    from testbed.studies.channel_report import show_channel
 
     show_channel(load_config(config, sets or ()), out)
 
@@ -25,6 +25,6 @@ def study(
 ) -> None:
     """Rank the methods on a 3GPP channel as channel knowledge gets worse."""
     from testbed.config import load_config
-    from testbed.study import run_study
+    from testbed.studies.sensitivity import run_study
 
     run_study(load_config(config or "study", sets or ()), out, workers)

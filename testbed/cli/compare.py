@@ -19,7 +19,7 @@ def compare(
 
     For narrower intervals, add --set link.blocks=200. The same --out resumes.
     """
-    from testbed.compare import run_comparison
     from testbed.config import load_config
+    from testbed.studies.compare import run_comparison
 
     run_comparison(load_config(config or "compare", overrides or ()), out, workers, scheduler)

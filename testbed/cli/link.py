@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from testbed.cli.options import ConfigArgument, FolderArgument, OutOption, SetOption
-from testbed.terminal import say
+from testbed.system.terminal import say
 
 app = typer.Typer()
 RecordOption = Annotated[
@@ -27,8 +27,8 @@ def run(
     The same command with the --out of an unfinished run resumes it.
     """
     from testbed.config import load_config
+    from testbed.reports.run_view import View
     from testbed.running import conclude, finished_run
-    from testbed.view import View
 
     loaded = load_config(config, sets or ())
     with finished_run(loaded, out, View(), record=record, plot=plot) as (folder, result):
@@ -75,7 +75,7 @@ def receiver(config: ConfigArgument = None, sets: SetOption = None, out: OutOpti
 @app.command()
 def replay(folder: FolderArgument) -> None:
     """Measure a recorded run again."""
-    from testbed import replay
+    from testbed.cli import replay
 
     raise typer.Exit(replay.replay(folder))
 
@@ -85,7 +85,7 @@ def keys(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the keys.")],
 ) -> None:
     """Make the CURVE keys for a link between hosts."""
-    from testbed.link.keys import make_keys
+    from testbed.transport.keys import make_keys
 
     make_keys(folder)
     say(f"Keys are in {folder}. Copy to each host, and name the folder in wire.keys:")

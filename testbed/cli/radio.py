@@ -18,7 +18,7 @@ def doctor(
     ] = False,
 ) -> None:
     """Check the installation, and the radio of CONFIG (by default, the preset pluto)."""
-    from testbed.doctor import examine
+    from testbed.cli.doctor import examine
 
     raise typer.Exit(0 if examine(config or "pluto", overrides or [], cable) else 1)
 
@@ -60,7 +60,7 @@ def emulate_pluto(
     seed: Annotated[int, typer.Option(help="Of the delays, phases, noise and glitches.")] = 1,
 ) -> None:
     """Serve an emulated ADALM-Pluto on loopback, for the real libiio to talk to."""
-    from testbed.emulating import emulate, read_scene
+    from testbed.cli.emulator import emulate, read_scene
 
     scene = read_scene(
         echo or [],

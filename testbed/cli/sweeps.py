@@ -10,7 +10,7 @@ from testbed.cli.options import (
     SetOption,
     WorkersOption,
 )
-from testbed.terminal import say
+from testbed.system.terminal import say
 
 app = typer.Typer()
 
@@ -25,7 +25,7 @@ def sweep(
 ) -> None:
     """Measure BER over a grid of settings. The same --out resumes a sweep."""
     from testbed import sweeping
-    from testbed.sweep_view import points_table, print_table, targets_table
+    from testbed.reports.sweep_view import points_table, print_table, targets_table
 
     result = sweeping.sweep(config, overrides or (), out=out, workers=workers, scheduler=scheduler)
     print_table(points_table(result.rows))
@@ -37,7 +37,7 @@ def sweep(
 @app.command()
 def report(folder: FolderArgument) -> None:
     """Draw the plots and report.html of a stored run or sweep again."""
-    from testbed.report import draw
+    from testbed.reports.html_report import draw
 
     for path in draw(folder):
         say(str(path))
@@ -48,6 +48,6 @@ def figures(
     out: OutOption = None, workers: WorkersOption = None, scheduler: SchedulerOption = None
 ) -> None:
     """Reproduce the paper's figures, and test its five claims."""
-    from testbed.figures import make_figures
+    from testbed.studies.paper_figures import make_figures
 
     make_figures(out, workers, scheduler)

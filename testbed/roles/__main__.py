@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import cast
 
 from testbed.config import Config
-from testbed.errors import describe
-from testbed.link.notes import EXIT_CODES, Outcome, Role
 from testbed.roles.base import Job
-from testbed.roles.cast import make_player
+from testbed.roles.registry import make_player
+from testbed.system.errors import describe
+from testbed.transport.messages import EXIT_CODES, Outcome, Role
 
 
 class _Pipe:

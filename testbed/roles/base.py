@@ -13,15 +13,15 @@ from pathlib import Path
 from typing import ClassVar, Protocol
 
 from testbed.config import Config
-from testbed.errors import describe
-from testbed.link.control import Control, Hub, Spoke, Stopped, Terms
-from testbed.link.notes import EXIT_CODES, Facts, Outcome, Role, Start, shared_settings
-from testbed.link.sockets import LinkError, Sockets
-from testbed.link.streams import Inlet, Outlet, Stream, streams
 from testbed.results import versions
 from testbed.roles.scheduling import stand_aside
-from testbed.signals import read_signal, stop_signals
-from testbed.timing import Stopwatch
+from testbed.roles.signals import read_signal, stop_signals
+from testbed.system.errors import describe
+from testbed.transport.control import Control, Hub, Spoke, Stopped, Terms
+from testbed.transport.latency import Stopwatch
+from testbed.transport.messages import EXIT_CODES, Facts, Outcome, Role, Start, shared_settings
+from testbed.transport.sockets import LinkError, Sockets
+from testbed.transport.streams import Inlet, Outlet, Stream, streams
 
 _MOST_WARNINGS = 20
 

@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from precoder.bits import unpack
-from sdr.radio import Hooks, Radio
-from sdr.radios import open_radio
-from testbed.link.notes import Facts
-from testbed.link.sockets import LinkError
-from testbed.link.streams import Inlet, Outlet
+from sdr.radios.base import Hooks, Radio
+from sdr.radios.registry import open_radio
 from testbed.results import RECORDING
 from testbed.roles.base import Audience, Job, Player
-from testbed.timing import DacClock
+from testbed.transport.latency import DacClock
+from testbed.transport.messages import Facts
+from testbed.transport.sockets import LinkError
+from testbed.transport.streams import Inlet, Outlet
 
 if TYPE_CHECKING:
-    from sdr.recording import Recorder
-    from sdr.tap import Tap
+    from sdr.outputs.gnuradio import Tap
+    from sdr.outputs.sigmf_recording import Recorder
 
 _CHUNK_ENTRIES = 1 << 18  # slots times antennas in one pass: 4 MB of complex numbers
 _TAPS_AHEAD_BYTES = 1 << 26
@@ -82,11 +82,11 @@ class Driver(Player):
         config, start = self.config, self.control.start
         self._upkeep(radio)
         if config.wire.tap:
-            from sdr.tap import Tap
+            from sdr.outputs.gnuradio import Tap
 
             self._tap = stack.enter_context(contextlib.closing(Tap(config.wire.tap)))
         if self.job.record:
-            from sdr.recording import Recorder
+            from sdr.outputs.sigmf_recording import Recorder
 
             folder = Path(self.job.folder or "", RECORDING)
             if folder.exists() and not start.resumed:

@@ -8,9 +8,9 @@ import numpy as np
 from precoder.api import packed_slots
 from precoder.arrays import Complex
 from precoder.registry import BUILT_IN
-from testbed.link.notes import Facts
-from testbed.link.streams import Outlet
 from testbed.roles.base import Player
+from testbed.transport.messages import Facts
+from testbed.transport.streams import Outlet
 
 
 @contextlib.contextmanager

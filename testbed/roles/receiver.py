@@ -6,11 +6,11 @@ import time
 
 import numpy as np
 
-from testbed.errors import describe
-from testbed.link.notes import Outcome, Start
-from testbed.meter import Meter
+from sims.metrics.ber_counter import Meter
 from testbed.results import UNDER_WAY, Ledger
 from testbed.roles.base import Audience, Job, Player
+from testbed.system.errors import describe
+from testbed.transport.messages import Outcome, Start
 
 _CHUNK_ENTRIES = 1 << 16
 _POINTS_EVERY_S = 30.0

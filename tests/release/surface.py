@@ -120,7 +120,7 @@ def main(name):
     _write_folders()
     whole = testbed.sweep("interrupted-sweep/config.toml", out="scratch").rows
     shutil.rmtree("scratch")
-    from testbed.link.notes import shared_settings
+    from testbed.transport.messages import shared_settings
 
     surface = {
         "names": {name: arguments(name) for name in NAMES},

@@ -18,9 +18,9 @@ import sdr
 import testbed
 from sdr.seeds import block_rng
 from sims.experiment import Experiment
+from testbed.cli.replay import recount
 from testbed.config import load_config
-from testbed.link.notes import shared_settings
-from testbed.replay import recount
+from testbed.transport.messages import shared_settings
 
 STORED = Path(__file__).parents[1] / "stored" / "release-1"
 RELEASED = json.loads((STORED / "surface.json").read_text())

@@ -18,8 +18,8 @@ from sims.sweep import cluster, local
 from sims.sweep.record import load_record
 from sims.sweep.tables import point_rows
 from testbed.config import load_config
-from testbed.folders import held
 from testbed.sweeping import grid, measure, sweep
+from testbed.system.folders import held
 
 # A matched filter that takes its time in a worker, talks, and notes which process it ran in.
 PLUGIN = """

@@ -1,0 +1,1 @@
+"""The constellations: points, labels, decisions and margins."""

@@ -1,0 +1,1 @@
+"""Tools for compiled kernels. Nothing else touches Numba's internals."""

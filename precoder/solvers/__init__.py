@@ -1,0 +1,1 @@
+"""Solvers for the linear programs of the paper's methods."""

@@ -1,0 +1,1 @@
+"""Copies of the signals for other tools."""

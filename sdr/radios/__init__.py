@@ -1,0 +1,1 @@
+"""The radios, simulated and real, behind one interface."""

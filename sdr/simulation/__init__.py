@@ -1,0 +1,1 @@
+"""The simulated path from the DACs to the users."""

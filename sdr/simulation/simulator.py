@@ -1,0 +1,235 @@
+"""The simulated path from the DACs to the users, shared by the link and by sweeps."""
+
+import functools
+
+import numpy as np
+
+from precoder.arrays import Complex, Floats, Ints, Samples
+from precoder.limits import check_memory
+from precoder.names import count_of
+from sdr.channels.doppler import Doppler
+from sdr.channels.model import Draw, find_model
+from sdr.channels.registry import MODELS
+from sdr.channels.settings import ChannelSettings
+from sdr.channels.timing import align, main_tap, taps_worth_knowing, user_powers
+from sdr.seeds import block_rng, complex_normal
+from sdr.simulation.impairments import FlawSettings, Transmitter
+from sdr.simulation.propagation import Passage
+
+_SURVEY_BLOCKS = 32
+_KEPT_BLOCKS = 10  # the driver sounds this far ahead of the block that it sends
+_KEPT_BYTES = 1 << 25
+
+
+def file_sizes(channel: ChannelSettings) -> dict[str, int]:
+    """`users` and `antennas` as the channel's file fixes them; empty for a model."""
+    if channel.model != "file":
+        return {}
+    from sdr.channels.from_file import open_library
+
+    library = open_library(channel)
+    return {"users": library.users, "antennas": library.antennas}
+
+
+def add_noise(clean: Complex, noise: Complex, snr_db: float) -> Samples:
+    """y = r + n / sqrt(SNR), for r at unit transmit power and n of unit variance."""
+    return (clean + noise * 10 ** (-snr_db / 20)).astype(np.complex64)
+
+
+class Simulator:
+    """Channels and noise that depend only on the seed and the block.
+
+    Attributes:
+        model: The source of the draws.
+        timing: The tap that all receivers lock to; None if each finds its own in each block.
+        known_count: How many taps the precoder is told of, from that tap on.
+    """
+
+    def __init__(
+        self,
+        channel: ChannelSettings,
+        flaws: FlawSettings,
+        *,
+        seed: int,
+        antennas: int,
+        users: int,
+        slots: int,
+    ) -> None:
+        self.seed, self.antennas, self.users, self.slots = seed, antennas, users, slots
+        self._channel, self._flaws = channel, flaws
+        flaws.check(antennas, channel.symbol_rate_hz)
+        self.model = find_model(channel.model)(channel, users, antennas)
+        self._gains = self._path_gains()
+        cycles_per_slot = channel.doppler_hz / channel.symbol_rate_hz
+        self._doppler = Doppler(cycles_per_slot, slots) if cycles_per_slot else None
+        terms = self._doppler.terms + 1 if self._doppler else 1
+        draw_bytes = 16 * terms * len(self.model.powers) * users * antennas
+        check_memory(
+            6 * draw_bytes + 48 * terms * slots * users,
+            "the channel",
+            "Use fewer antennas, users, taps or slots a block, or less Doppler",
+        )
+        self._keep = min(_KEPT_BLOCKS, _KEPT_BYTES // draw_bytes)
+        self._kept: dict[int, tuple[Draw, list[Complex]]] = {}
+        self.timing = self._choose_timing()
+        self.known_count = self._choose_known_count()
+
+    def true_taps(self, block: int) -> Complex:
+        """The whole channel at the block's first slot, [tap, user, antenna]; not to be changed."""
+        return self._after_loss(self._draws(block)[0].taps)
+
+    def user_timing(self, block: int) -> Ints:
+        """The tap that each receiver locks to in this block, [user]."""
+        if self.timing is None:
+            return main_tap(user_powers(self.true_taps(block)))
+        return np.full(self.users, self.timing)
+
+    def window(self, taps: Complex, block: int, count: int) -> Complex:
+        """`count` of each user's taps from its timing on; zeros where the channel has ended."""
+        timing = self.user_timing(block)
+        there = align(taps, timing)[timing.max() :][:count]
+        return np.concatenate([there, np.zeros((count - len(there), *there.shape[1:]))])
+
+    def known_taps(self, block: int) -> Complex:
+        """What the precoder is told, [tap, user, antenna]; the same shape for every block."""
+        known = self.window(self._taps_when_sounded(block), block, self.known_count)
+        if (snr_db := self._channel.pilot_snr_db) is not None:
+            # Least squares on orthogonal pilots that are one slot long for each tap.
+            errors = complex_normal(block_rng(self.seed, block, "pilots"), known.shape)
+            known += errors * 10 ** (-snr_db / 20) / np.sqrt(len(known))
+        return known
+
+    def transmitter(self, block: int) -> Transmitter | None:
+        """The block's flawed hardware; None if it has no flaw."""
+        if not self._flaws.describe():
+            return None
+        return Transmitter(
+            self._flaws,
+            seed=self.seed,
+            block=block,
+            antennas=self.antennas,
+            symbol_rate_hz=self._channel.symbol_rate_hz,
+        )
+
+    def open(self, block: int) -> Passage:
+        """The block's true channel, from silence."""
+        draw, later = self._draws(block)
+        taps, weights = draw.taps, None
+        if self._doppler:
+            direct = [] if draw.direct is None else [draw.direct]
+            taps = np.stack([draw.scattered, *later, *direct])
+            weights = self._weights[:, : len(taps)]
+        timing = self.user_timing(block)
+        return Passage(
+            align(self._after_loss(taps), timing),
+            slots=self.slots,
+            timing=int(timing.max()),
+            weights=weights,
+            transmitter=self.transmitter(block),
+        )
+
+    def noise(self, block: int) -> Complex:
+        """The block's noise at unit variance, [slot, user]."""
+        return complex_normal(block_rng(self.seed, block, "noise"), (self.slots, self.users))
+
+    def describe(self) -> list[str]:
+        """Short phrases for what is simulated here, noise apart."""
+        channel, phrases = self._channel, [self.model.summary]
+        if idle := self._idle_keys():
+            phrases[0] += f" [no effect here: {', '.join(f'channel.{key}' for key in idle)}]"
+        if channel.correlation and "correlation" in self.model.keys:
+            phrases.append(f"antenna correlation {channel.correlation:g}")
+        if channel.path_loss_db:
+            phrases.append(f"path loss {'/'.join(f'{db:g}' for db in channel.path_loss_db)} dB")
+        if self._doppler:
+            phrases.append(f"Doppler {channel.doppler_hz:g} Hz")
+        if self.timing != 0 or self.known_count != len(self.model.powers):
+            tap = "each user's main tap" if self.timing is None else f"tap {self.timing}"
+            phrases.append(
+                f"timing at {tap} with {count_of(self.known_count, 'tap')} known from there"
+            )
+        if channel.pilot_snr_db is not None:
+            phrases.append(f"taps estimated from pilots at {channel.pilot_snr_db:g} dB")
+        if channel.age_slots and self._doppler:
+            phrases.append(f"known taps {channel.age_slots:,} slots old")
+        return phrases + self._flaws.describe()
+
+    def _idle_keys(self) -> list[str]:
+        """Keys that were changed and do nothing. They are let be, so that models can be swept."""
+        idle = {key for name in MODELS for key in find_model(name).keys} - set(self.model.keys)
+        if not self._doppler:
+            idle.add("age_slots")
+        fields = ChannelSettings.model_fields
+        return sorted(key for key in idle if getattr(self._channel, key) != fields[key].default)
+
+    def _path_gains(self) -> Floats:
+        losses_db = self._channel.path_loss_db or [0.0] * self.users
+        if len(losses_db) != self.users:
+            raise ValueError(
+                f"channel.path_loss_db lists {len(losses_db)} values for {self.users} users; "
+                "give one for each user"
+            )
+        return np.asarray(10 ** (-np.array(losses_db)[:, None] / 20))
+
+    def _after_loss(self, taps: Complex) -> Complex:
+        return taps * self._gains if self._channel.path_loss_db else taps
+
+    def _choose_timing(self) -> int | None:
+        timing, powers = self._channel.timing, self.model.powers
+        if isinstance(timing, str):
+            return None if timing == "per-user" or self.model.own_delays else int(main_tap(powers))
+        if timing >= len(powers):
+            raise ValueError(
+                f"channel.timing is {timing}, but this channel has taps 0 to {len(powers) - 1}; "
+                "`onebit channel` shows them"
+            )
+        return timing
+
+    def _choose_known_count(self) -> int:
+        wanted, taps = self._channel.known_taps, len(self.model.powers)
+        if isinstance(wanted, int):
+            return wanted
+        if wanted == "all":
+            return taps - (self.timing or 0)
+        if self.timing is not None:
+            return taps_worth_knowing(self.model.powers[self.timing :])
+        powers = np.zeros(taps)
+        for block in range(min(_SURVEY_BLOCKS, self.model.distinct_draws or _SURVEY_BLOCKS)):
+            shares = user_powers(self.window(self.true_taps(block), block, taps))
+            powers += np.sum(shares / np.maximum(shares.sum(axis=0), 1e-300), axis=1)
+        return taps_worth_knowing(powers)
+
+    def _draws(self, block: int) -> tuple[Draw, list[Complex]]:
+        """The block's draw, and the further ones that Doppler mixes in."""
+        if block in self._kept:
+            return self._kept[block]
+        draw, later = self.model.draw(block_rng(self.seed, block, "channel"), block), []
+        if self._doppler:
+            rng = block_rng(self.seed, block, "doppler")
+            later = [self.model.scatter(rng, block) for _ in range(self._doppler.terms - 1)]
+        self._kept[block] = draw, later
+        if len(self._kept) > max(1, self._keep):
+            del self._kept[next(iter(self._kept))]
+        return draw, later
+
+    def _taps_when_sounded(self, block: int) -> Complex:
+        if not (self._doppler and self._channel.age_slots):
+            return self.true_taps(block)
+        draw, later = self._draws(block)
+        then = np.array([-float(self._channel.age_slots)])
+        weights = self._doppler.scattered(then)[0]
+        # The terms that the block itself has no use for add up to one more independent draw.
+        rest = np.sqrt(max(0.0, 1 - np.sum(weights**2)))
+        taps = rest * self.model.scatter(block_rng(self.seed, block, "age"), block)
+        for weight, term in zip(weights, [draw.scattered, *later], strict=True):
+            taps += weight * term
+        if draw.direct is not None:
+            taps += self._doppler.direct(then) * draw.direct
+        return self._after_loss(taps)
+
+    @functools.cached_property
+    def _weights(self) -> Complex:
+        """Doppler's weights, [slot, term]; the last term is a line of sight's."""
+        assert self._doppler
+        slots = np.arange(self.slots, dtype=float)
+        return np.column_stack([self._doppler.scattered(slots), self._doppler.direct(slots)])

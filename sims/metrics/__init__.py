@@ -1,0 +1,1 @@
+"""What is measured: errors, intervals, the required SNR, spectra and channel statistics."""

@@ -1,0 +1,1 @@
+"""What the user sees: terminal views, the live plot and the HTML report."""

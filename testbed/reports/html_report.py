@@ -1,0 +1,184 @@
+"""Plots and `report.html` for a stored run or sweep.
+
+Only the folder's own files are read. Whatever its config names is shown as text, and never opened.
+"""
+
+import itertools
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from precoder.arrays import Ints, Samples
+from precoder.constellations.psk import check_order
+from precoder.names import count_of
+from sims.metrics.tally import Estimate
+from sims.plots.curves import MAX_PLOTS, sweep_figures
+from sims.plots.link import constellation_figure, user_ber_figure
+from sims.plots.style import footnote, method_label, save
+from sims.sweep.record import CHECKPOINT, Record, dotted, load_record
+from sims.sweep.tables import point_rows, target_rows, user_rows
+from testbed.reports.page import Page, Section, write_page
+from testbed.reports.sweep_view import ber_cells, points_table, targets_table
+from testbed.results import RESULT, read_result
+
+_MAX_USER_ROWS = 2000
+_MAX_CONSTELLATION_BYTES = 1 << 28
+_INTERVALS = (
+    "Intervals are 95%, with the block as the independent unit. Where no error was seen, the bound "
+    "allows for rare blocks that fail outright, so only more blocks can lower it."
+)
+
+
+def draw(folder: Path) -> list[Path]:
+    """Draw the plots and the page of the run or sweep in `folder`; give the files written."""
+    if (stored := folder / RESULT).exists():
+        build = _run_page
+    elif (stored := folder / CHECKPOINT).exists():
+        build = _sweep_page
+    else:
+        raise ValueError(
+            f"{folder} holds no result.json or {CHECKPOINT}. Give the folder of a run or a sweep"
+        )
+    try:
+        page, plots = build(folder)
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
+        raise ValueError(f"{stored} is damaged ({error!r}). Restore it from a copy") from error
+    return [*plots, write_page(page, folder)]
+
+
+def _facts(header: str, facts: Mapping[str, Any]) -> list[list[str]]:
+    def text(value: object) -> str:
+        return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+    return [[header, "value"], *([k, text(v)] for k, v in dotted(facts) if v is not None)]
+
+
+def _small_print(page: Page) -> str:
+    return f"Incomplete ({page.status}). " * (page.status != "complete") + page.origin
+
+
+def _simulated_only(record: Record) -> str:
+    """What a sweep simulated, as a sentence."""
+    phrases = record.simulated[:12] + ["more"] * (len(record.simulated) > 12)
+    return f"Simulated: {'; '.join([*phrases, 'DACs and noise'])}. Nothing went through a radio."
+
+
+def _sweep_page(folder: Path) -> tuple[Page, list[Path]]:
+    record = load_record(folder)
+    rows, status, reason = point_rows(record), record.status, record.reason
+    if status == "running":
+        reason = "the sweep was killed, or is still at work. The same --out resumes it."
+    title = f"Sweep of {', '.join(record.keys) or 'one point'}"
+    page = Page(title, status.replace("running", "unfinished"), reason, _simulated_only(record))
+    page.warnings += record.warnings
+    if fallbacks := max(point.fallbacks for point in record.points):
+        page.warnings.append(f"up to {fallbacks:,} programs a point went to HiGHS; see sweep.csv")
+
+    plots: list[Path] = []
+    for number, figure in enumerate(sweep_figures(record), 1):
+        footnote(figure, _small_print(page))
+        plots += (saved := save(figure, folder / ("ber" if number == 1 else f"ber-{number}")))
+        text = f"At most {MAX_PLOTS} plots are drawn." if number == MAX_PLOTS else ""
+        heading = "Bit error rate" + f", plot {number}" * (number > 1)
+        page.sections.append(Section(heading, text, saved[0]))
+    if targets := target_rows(record):
+        text = "Interpolated between the swept SNRs. A ? is an end that the sweep does not show."
+        page.sections.append(Section("SNR for the target BER", text, table=targets_table(targets)))
+    page.sections.append(Section("Points", _INTERVALS, table=points_table(rows)))
+
+    users = [{**row, "stopped": ""} for row in itertools.islice(user_rows(record), _MAX_USER_ROWS)]
+    text = "users.csv has the remaining rows." if len(users) == _MAX_USER_ROWS else ""
+    table = [line[:-1] for line in points_table(users)]
+    page.sections.append(Section("Each user", text, table=table, folded=True))
+    settings = record.points[0].all_settings()
+    settings |= dict.fromkeys(
+        (k for k in settings if any(p.setting(k) != settings[k] for p in record.points)), "varies"
+    )
+    settings["onebit-testbed"] = record.version
+    page.sections.append(Section("Settings", table=_facts("key", settings), folded=True))
+    return page, plots
+
+
+def _estimate(row: Mapping[str, Any]) -> Estimate:
+    low, high = row["ci95"] or (0.0, 1.0)
+    return Estimate(row["bits"], row["bit_errors"], row["ber"], low, high)
+
+
+def _run_page(folder: Path) -> tuple[Page, list[Path]]:
+    result = read_result(folder)
+    config, radio = result["config"], dict(result["radio"])
+    method, link = config["precoder"]["method"], config["link"]
+    origin = radio.pop("summary", "The driver never reported, so nothing went through a radio.")
+    sizes = f"{count_of(link['antennas'], 'antenna')}, {count_of(link['users'], 'user')}"
+    title = f"Run of {method_label(method)}: {sizes}"
+    page = Page(title, result["status"], result["reason"], origin, list(result["warnings"]))
+    if lost := result["slots"]["lost"]:
+        worst = result["total"]["ber_if_lost_wrong"]
+        page.warnings.append(f"{lost:,} slots were lost. Were all their bits wrong, BER = {worst}")
+
+    small_print = _small_print(page)
+    users, total = [_estimate(row) for row in result["users"]], _estimate(result["total"])
+    table = [["user", "bits", "bit errors", "BER", "95% interval"]] + [
+        [str(name), f"{e.bits:,}", f"{e.errors:,}", *ber_cells(e.ber, e.low, e.high)]
+        for name, e in [("all", total), *enumerate(users)]
+    ]
+    plots = save(
+        footnote(user_ber_figure(users, total, method), small_print), folder / "ber", ["png"]
+    )
+    page.sections.append(Section("Bit error rate", _INTERVALS, plots[0], table))
+    try:
+        if (path := folder / "constellation.npz").exists():
+            figure = constellation_figure(*_read_samples(path), check_order(link["order"]), method)
+            plots += save(footnote(figure, small_print), folder / "constellation", ["png"])
+            page.sections.append(Section("Constellation", image=plots[-1]))
+    except ValueError as error:
+        page.warnings.append(f"no constellation plot: {error}")
+
+    rate = result["slots_per_second"]
+    facts = {key: result[key] for key in ("slots", "blocks", "fallbacks", "ignored_messages")}
+    facts["slots"] = {key: facts["slots"][key] for key in ("planned", "sent", "received", "lost")}
+    facts["slots a second"] = rate and f"{rate:,.0f}"
+    for key in ("simulated", "real"):
+        radio[key] = ", ".join(radio.get(key, ())) or "nothing"
+    page.sections += [
+        Section("Link", table=_facts("count", facts)),
+        Section("Radio", table=_facts("fact", radio)),
+        _timing(result["timing"]),
+        Section("Settings", table=_facts("key", config), folded=True),
+        Section("Versions", table=_facts("package", result["versions"]), folded=True),
+    ]
+    return page, plots
+
+
+def _timing(timing: Mapping[str, Any]) -> Section:
+    text = "Not paced."
+    if rate_hz := timing["slot_rate_hz"]:
+        text = f"Paced at {rate_hz:,g} slots a second; {timing['late_slots']:,} slots were late."
+    if timing["limiting_stage"]:
+        text += f" Limiting stage: {timing['limiting_stage']}."
+    table = [["stage", "median (µs)", "99th percentile (µs)", "worst (µs)", "most slots a second"]]
+    for name, stage in timing["stages"].items():
+        figures = (stage[key] for key in ("median_us", "p99_us", "worst_us"))
+        cells = ["" if us is None else f"{us:,.1f}" for us in figures]
+        rate = stage.get("max_slots_per_second")
+        table.append([name, *cells, f"{rate:,.0f}" if rate else ""])
+    return Section("Timing", text, table=table if timing["stages"] else ())
+
+
+def _read_samples(path: Path) -> tuple[Samples, Ints]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > _MAX_CONSTELLATION_BYTES:
+                raise ValueError("it is too large")
+        with np.load(path, allow_pickle=False) as arrays:
+            samples, symbols = arrays["samples"], arrays["symbols"]
+        if samples.ndim != 2 or samples.shape != symbols.shape or not samples.size:
+            raise ValueError("its arrays are not [slot, user]")
+        return samples.astype(np.complex64), symbols.astype(np.int64)
+    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"{path.name} is damaged ({error})") from error

@@ -1,0 +1,82 @@
+"""`onebit channel`: a config's channel and transmit spectrum, in words and plots."""
+
+from pathlib import Path
+
+import numpy as np
+
+from precoder.names import count_of
+from sims.metrics.channel_survey import Survey, survey_channel, transmit_spectrum
+from sims.plots.channel import channel_figure, decibels, spectrum_figure
+from sims.plots.style import method_label, save
+from testbed.config import Config
+from testbed.system.folders import held, make_folder, require_empty
+from testbed.system.terminal import complain, say
+
+
+def _say_taps(survey: Survey) -> None:
+    powers = survey.powers.mean(axis=1)
+    say("\n Tap  Power (dB)   Share")
+    for tap, power in enumerate(powers):
+        lag = None if survey.timing is None else tap - survey.timing
+        role = "" if lag is None or not 0 <= lag < survey.known_count else "known"
+        role += ", receivers lock here" if lag == 0 else ""
+        level = f"{decibels(power):.1f}" if power else "none"
+        say(f"{tap:4}  {level:>10}  {power / powers.sum():6.1%}  {role}".rstrip())
+    say()
+
+
+def _say_figures(survey: Survey, symbol_rate_hz: float) -> None:
+    users_db = (f"{round(float(db), 1) + 0.0:.1f}" for db in decibels(survey.powers.sum(axis=0)))
+    say(f"Each user's power (dB): {', '.join(users_db)}")
+    spread = survey.delay_spread_taps
+    say(
+        f"RMS delay spread of the taps: {spread:.2f} symbols "
+        f"({spread / symbol_rate_hz * 1e9:,.0f} ns at {symbol_rate_hz / 1e6:g} MHz)"
+    )
+    tap = "their own main taps" if survey.timing is None else f"tap {survey.timing}"
+    say(
+        f"Timing: receivers lock to {tap}; taps known from there: {survey.known_count}. "
+        f"The precoder misses {survey.early:.1%} of the power before them "
+        f"and {survey.late:.1%} after."
+    )
+    if survey.knowledge_error:
+        say(f"Error in the known taps: {decibels(survey.knowledge_error):.1f} dB of their power")
+    median, high = np.percentile(survey.conditions_db, [50, 90])
+    say(
+        f"Condition number of H(f): median {median:.1f} dB, 90th percentile {high:.1f} dB, "
+        f"worst {survey.conditions_db.max():.1f} dB"
+    )
+
+
+def show_channel(config: Config, out: Path | None) -> None:
+    """Print the channel's figures, and save `channel` and `spectrum` plots in a new folder."""
+    config = config.sized()
+    simulator, method = config.simulator(), config.precoder.method
+    advice = config.check_method(simulator.known_taps(0))
+    survey = survey_channel(config)
+    folder = make_folder(out, "channel")
+    with held(folder):
+        require_empty(folder)
+        say(f"Simulated: {', '.join(simulator.describe())}.")
+        if config.radio.backend != "loopback":
+            say("The radio is not opened, so none of this is measured through it.")
+        draws = simulator.model.distinct_draws
+        say(
+            f"Shape: {count_of(draws, 'draw') + ' of ' if draws else ''}"
+            f"{count_of(len(survey.powers), 'tap')}, {count_of(simulator.users, 'user')}, "
+            f"{count_of(simulator.antennas, 'antenna')}. "
+            f"Means over {count_of(survey.blocks, 'block')}:"
+        )
+        _say_taps(survey)
+        _say_figures(survey, config.channel.symbol_rate_hz)
+        save(channel_figure(survey, simulator.model.summary), folder / "channel")
+        if advice:
+            complain(f"warning: {advice}")
+        spectrum = transmit_spectrum(config)
+        say(
+            f"Transmit spectrum of {method_label(method)}, before any filter: "
+            f"{spectrum.out_of_band:.1%} of the power is out of band; "
+            f"ACLR {spectrum.aclr_db:.1f} dB"
+        )
+        save(spectrum_figure(spectrum, method), folder / "spectrum")
+    say(f"\nPlots in {folder}: channel and spectrum, as .png and .pdf")

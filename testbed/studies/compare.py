@@ -1,0 +1,230 @@
+"""`onebit compare`: the SNR, time and delay that each method needs, on the same draws.
+
+Methods that need no SNR run first. The best of them shows roughly what each channel needs, and
+the methods that design for an SNR then try several around that and keep their best.
+"""
+
+import math
+import statistics
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from precoder.registry import find_method
+from sdr.channels.settings import ChannelSettings
+from sdr.files import write_atomically
+from sims.sweep.engine import choose_pool
+from sims.sweep.plan import Point, make_plan
+from sims.sweep.record import CHECKPOINT, Record
+from sims.sweep.tables import METHOD, SNR, Row, grouped, target_rows, write_csv
+from testbed.config import Config, load_config
+from testbed.studies.compare_view import show
+from testbed.sweeping import grid, measure
+from testbed.system.folders import held, make_folder, require_empty
+from testbed.system.terminal import say
+
+LOOKAHEAD, DESIGN_SNR = "precoder.lookahead", "precoder.design_snr_db"
+DESIGN_OFFSETS_DB = (-8, -6, -4, -2, 0, 2, 4)
+_STAGES = ("without-snr", "with-snr")
+_TIMED_BLOCKS, _TIMED_SECONDS = 5, 0.2
+
+_EVERY_TAP = {"channel.timing": 0, "channel.known_taps": "all"}
+_STEADY_CHANNELS: dict[str, dict[str, Any]] = {
+    "Rayleigh, 3 taps": {},
+    "Taps 0, -6, -12, -18 dB": {"channel.tap_powers_db": [0, -6, -12, -18], **_EVERY_TAP},
+    "Taps -10, 0, -11 dB": {"channel.tap_powers_db": [-10, 0, -11], **_EVERY_TAP},
+    "Correlated antennas": {"channel.correlation": 0.9},
+    "TDL-C, 100 ns": {"channel.model": "tdl-c", **_EVERY_TAP},
+}
+
+
+class _Entry(NamedTuple):
+    """One method on one channel."""
+
+    channel: str
+    config: Config
+
+    @property
+    def needs_snr(self) -> bool:
+        return find_method(self.config.precoder.method).snr == "needed"
+
+    def key(self) -> Row:
+        chosen = self.config.precoder
+        lookahead = "default" if chosen.lookahead is None else chosen.lookahead
+        return {"channel": self.channel, METHOD: chosen.method, LOOKAHEAD: lookahead}
+
+    def points(self, snrs_db: Sequence[float], design_db: float | None = None) -> list[Point]:
+        config, key = self.config, self.key()
+        if design_db is not None:
+            config, key = config.with_values({DESIGN_SNR: design_db}), key | {DESIGN_SNR: design_db}
+        points = grid(config.model_copy(update={"sweep": {SNR: list(snrs_db)}}))
+        return [Point(key | point.values, point.experiment, point.measure) for point in points]
+
+
+def _channels(base: Config) -> Iterator[tuple[str, Config]]:
+    if base.channel != ChannelSettings() or base.link.warmup_slots:
+        yield "Your channel", base
+        return
+    yield "Rayleigh, 3 taps, all slots", base
+    for name, values in _STEADY_CHANNELS.items():
+        config = base.with_values(values)
+        taps = config.simulator().known_count
+        if taps > base.link.slots_per_block:
+            raise ValueError(f"{name} has {taps} taps; make link.slots_per_block at least that")
+        yield f"{name}, steady", config.with_values({"link.warmup_slots": taps - 1})
+
+
+def _entries(base: Config, lists: dict[str, list[Any]]) -> list[_Entry]:
+    entries: dict[str, _Entry] = {}
+    for name, channel in _channels(base):
+        for method in lists[METHOD]:
+            config = channel.with_values({METHOD: method})
+            variants = [config]
+            if find_method(config.precoder.method).takes_lookahead:
+                variants += [config.with_values({LOOKAHEAD: ahead}) for ahead in lists[LOOKAHEAD]]
+            for variant in variants:
+                entry = _Entry(name, variant)
+                entries[repr(entry.key())] = entry
+    return list(entries.values())
+
+
+def _curves(record: Record) -> list[Row]:
+    """The rows of `targets.csv`, each with the lowest BER of its curve."""
+    curves = grouped(record.points, [key for key in record.keys if key != SNR])
+    return [
+        row | {"lowest_ber": min(point.tally.estimate().ber or 0.0 for point in curve)}
+        for row, curve in zip(target_rows(record), curves, strict=True)
+    ]
+
+
+def _rank(row: Row) -> tuple[float, float]:
+    """Lower is better. A curve that starts below the target has only an upper bound."""
+    needed = row["snr_db"] if row["snr_db"] is not None else row["snr_high_db"]
+    if row["lowest_ber"] > row["target_ber"] or needed is None:
+        needed = math.inf
+    return needed, row["lowest_ber"]
+
+
+def _design_snrs(entry: _Entry, rows: list[Row], snrs_db: Sequence[float]) -> list[float]:
+    one_bit = [
+        _rank(row)[0]
+        for row in rows
+        if row["channel"] == entry.channel and find_method(row[METHOD]).engine
+    ]
+    best = min(one_bit, default=math.inf)
+    if math.isinf(best):  # nothing to go by, so try the whole range
+        low, high = min(snrs_db), max(snrs_db)
+        return [low + (high - low) * step / 6 for step in range(7)]
+    is_yardstick = find_method(entry.config.precoder.method).reference
+    return [
+        round(2 * best) / 2 + offset for offset in ((0,) if is_yardstick else DESIGN_OFFSETS_DB)
+    ]
+
+
+def _cost(config: Config) -> Row:
+    """The delay, and the median CPU time of a few whole blocks, set-up included."""
+    config = config.sized()
+    method, simulator = find_method(config.precoder.method), config.simulator()
+    taps = simulator.known_taps(0)
+    config.design(taps, config.payload(0)[: len(taps) + 1])  # loads the compiled code
+    seconds: list[float] = []
+    while len(seconds) < _TIMED_BLOCKS and sum(seconds) < _TIMED_SECONDS:
+        block = len(seconds) % config.link.blocks
+        taps, symbols = simulator.known_taps(block), config.payload(block)
+        began = time.process_time()
+        config.design(taps, symbols)
+        seconds.append(time.process_time() - began)
+    slots = config.link.slots_per_block
+    delay = method.delay(len(taps), config.options()) if method.delay else slots
+    return {
+        "microseconds_per_slot": 1e6 * statistics.median(seconds) / slots,
+        "delay_slots": min(delay, slots - 1),
+        "one_bit": method.engine is not None,
+    }
+
+
+def _summary(entry: _Entry, rows: list[Row]) -> Row:
+    """A row of `compare.csv`."""
+    key = entry.key()
+    best = min((row for row in rows if key.items() <= row.items()), key=_rank)
+    design_db = best.get(DESIGN_SNR)
+    config = entry.config
+    if design_db is not None:
+        config = config.with_values({DESIGN_SNR: design_db})
+    figures = ("target_ber", "snr_db", "snr_low_db", "snr_high_db", "lowest_ber", "note")
+    return {
+        "channel": entry.channel,
+        "method": key[METHOD],
+        "lookahead": config.options().lookahead,
+        "design_snr_db": design_db,
+        **{name: best[name] for name in figures},
+        **_cost(config),
+    }
+
+
+def _lists(config: Config) -> dict[str, list[Any]]:
+    """The methods, extra look-aheads and SNRs: the config's own, or else the preset's."""
+    lists = load_config("compare").sweep
+    if others := [key for key in config.sweep if key not in lists]:
+        raise ValueError(
+            f"compare cannot sweep {others[0]}; its [sweep] takes only {', '.join(lists)}. "
+            "Give the key one value, or use `onebit sweep`"
+        )
+    if config.precoder.design_snr_db is not None:
+        raise ValueError(f"compare finds each method's best {DESIGN_SNR}; leave that key out")
+    lists = lists | config.sweep
+    if len(lists[SNR]) < 2:
+        raise ValueError(
+            f"compare finds the SNR that each method needs, so it takes no single {SNR}. "
+            f"List two or more, as in --set 'sweep.{SNR}=[4,6,8,10]'"
+        )
+    return lists
+
+
+def run_comparison(
+    config: Config, out: Path | None, workers: int | None, scheduler: str | None
+) -> list[Row]:
+    """Write `compare.csv`, its plot and its report to `out`, and give the rows."""
+    lists = _lists(config)
+    snrs_db = lists[SNR]
+    entries = _entries(config.model_copy(update={"sweep": {}}), lists)
+    # Bad input is found before anything runs.
+    entries[0].points(snrs_db)
+    plan = make_plan([point for entry in entries for point in entry.points(snrs_db[:1])])
+    choose_pool(plan, workers, scheduler)
+
+    folder = make_folder(out, "compare")
+    with held(folder):
+        stored, text = folder / "config.toml", config.to_toml()
+        if not any((folder / stage / CHECKPOINT).exists() for stage in _STAGES):
+            require_empty(folder)
+        elif stored.exists() and load_config(stored).flat() != config.flat():
+            raise ValueError(f"{folder} holds a comparison with another config; use another --out")
+
+        def run(stage: str, points: list[Point]) -> list[Row]:
+            if not points:
+                return []
+            try:
+                record, _ = measure(points, folder / stage, workers=workers, scheduler=scheduler)
+            finally:
+                if (folder / stage / CHECKPOINT).exists():
+                    write_atomically(stored, text)
+            return _curves(record)
+
+        rows = run(_STAGES[0], [p for e in entries if not e.needs_snr for p in e.points(snrs_db)])
+        rows += run(
+            _STAGES[1],
+            [
+                point
+                for entry in entries
+                if entry.needs_snr
+                for design_db in _design_snrs(entry, rows, snrs_db)
+                for point in entry.points(snrs_db, design_db)
+            ],
+        )
+        say("Timing each method on one core")
+        summary = [_summary(entry, rows) for entry in entries]
+        write_csv(folder / "compare.csv", summary)
+        show(summary, plan, folder)
+    return summary

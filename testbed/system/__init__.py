@@ -1,0 +1,1 @@
+"""Dealing with the operating system: errors, folders and the terminal."""
