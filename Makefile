@@ -34,7 +34,7 @@ pluto-emulated: $(VENV)/.has-pluto ## The same driver against an emulated Pluto
 figures: $(VENV)/.has-base ## Reproduce the paper's figures and check its claims
 	@$(ONEBIT) figures $(out) $(ARGS)
 
-compare: $(VENV)/.has-base ## Compare every method on the same draws
+compare: $(VENV)/.has-base ## Compare every method on the same realisations
 	@$(ONEBIT) compare $(out) $(ARGS)
 
 study: $(VENV)/.has-base ## Rank the methods on a 3GPP channel as channel knowledge gets worse

@@ -79,7 +79,7 @@ class Method:
     """Builds a one-bit precoder for a checked channel [tap, user, antenna]."""
 
     reference: BlockDesign | None = None
-    """Gives a yardstick's unquantised signal, on the scale where one bit is ±1±1j."""
+    """Gives a bound's unquantised signal, on the scale where one bit is ±1±1j."""
 
     delay: Callable[[int, Options], int] | None = None
     """Slots of look-ahead, given the number of taps; None for the whole block."""

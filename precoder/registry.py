@@ -23,7 +23,7 @@ BUILT_IN = {
 
 
 def method_names() -> list[str]:
-    """The names of the built-in methods and yardsticks, then those of installed packages."""
+    """The names of the built-in methods and bounds, then those of installed packages."""
     return [*BUILT_IN, *(name for name in plugins.installed() if name not in BUILT_IN)]
 
 

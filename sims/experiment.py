@@ -15,7 +15,7 @@ from precoder.registry import find_method, spell
 from sdr.channels.settings import ChannelSettings
 from sdr.seeds import block_rng
 from sdr.settings import Count, Settings, one_of
-from sdr.simulation.impairments import FlawSettings
+from sdr.simulation.impairments import ImpairmentSettings
 from sdr.simulation.simulator import Simulator, file_sizes
 
 MAX_BLOCKS = 1_000_000_000
@@ -62,7 +62,8 @@ class Experiment(Settings):
     seed: Count = Field(default=1, ge=0, lt=2**63)
     link: LinkSettings = LinkSettings()
     channel: ChannelSettings = ChannelSettings()
-    flaws: FlawSettings = FlawSettings()
+    flaws: ImpairmentSettings = ImpairmentSettings()
+    """The `[impairments]` section, under the name that stored results give it."""
     precoder: PrecoderSettings = PrecoderSettings()
 
     def sized(self) -> Self:
@@ -135,7 +136,7 @@ class Experiment(Settings):
         return SlotPrecoder(taps, self.precoder.method, **vars(self.options()))
 
     def design(self, taps: Complex, symbols: Ints) -> tuple[Complex, int]:
-        """A block's signal [slot, antenna], of a method or a yardstick, and its fallbacks."""
+        """A block's signal [slot, antenna], of a method or a bound, and its fallbacks."""
         if reference := find_method(self.precoder.method).reference:
             return reference(taps, symbols, self.options()), 0
         sender = self.sender(taps)

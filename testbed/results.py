@@ -14,10 +14,10 @@ import numpy as np
 
 from precoder import plugins
 from sdr.files import read_stored, write_atomically
-from sims.metrics.ber_counter import Meter
+from sims.metrics.ber_counter import BerCounter
 from testbed.config import Config, load_config
 from testbed.system.folders import require_empty
-from testbed.transport.messages import ROLES, Facts, Outcome, Role, differences, shared_settings
+from testbed.transport.messages import ROLES, Outcome, Role, RoleStats, differences, shared_settings
 
 RESULT_FORMAT = 1
 RESULT, CONFIG, POINTS, RECORDING = "result.json", "config.toml", "constellation.npz", "recording"
@@ -63,7 +63,7 @@ def _check_resumable(folder: Path, config: Config, record: bool) -> None:
     earlier = read_result(folder)
     elsewhere = "Earlier results are never overwritten; choose another --out"
     try:
-        done = Meter(config, earlier["checkpoint"]).block
+        done = BerCounter(config, earlier["checkpoint"]).block
         finished = earlier["status"] == "complete" or done > earlier["blocks"]["planned"]
         lost_all_there_is = done == earlier["blocks"]["planned"] and earlier["slots"]["lost"]
         files = dict(earlier["files"])
@@ -90,7 +90,7 @@ def open_run(folder: Path, config: Config, record: bool) -> int | None:
         return int(earlier["checkpoint"]["blocks"])
     require_empty(folder)
     write_atomically(folder / CONFIG, config.to_toml())
-    Ledger(folder, config).write(Meter(config), UNDER_WAY, {})
+    ResultWriter(folder, config).write(BerCounter(config), UNDER_WAY, {})
     return None
 
 
@@ -104,7 +104,7 @@ def amend(folder: Path, outcome: Outcome) -> Result:
     return result
 
 
-def _timing(config: Config, facts: dict[Role, Facts]) -> dict[str, Any]:
+def _timing(config: Config, facts: dict[Role, RoleStats]) -> dict[str, Any]:
     stages = {role: times for role in ROLES if role in facts and (times := facts[role].times)}
     return {
         "slot_rate_hz": config.wire.slot_rate_hz,
@@ -114,7 +114,7 @@ def _timing(config: Config, facts: dict[Role, Facts]) -> dict[str, Any]:
     }
 
 
-class Ledger:
+class ResultWriter:
     """Writes a run's results, carrying on from those already in its folder."""
 
     def __init__(self, folder: Path, config: Config) -> None:
@@ -123,25 +123,25 @@ class Ledger:
         self._files = self.earlier.get("files", {}) | _fingerprints(config)
         self._versions = versions()
 
-    def write_points(self, meter: Meter) -> None:
+    def write_points(self, counter: BerCounter) -> None:
         """Store the latest samples, for the constellation plot."""
-        if points := meter.points():
+        if points := counter.points():
             buffer = io.BytesIO()
             np.savez(buffer, samples=points["samples"], symbols=points["symbols"].astype(np.int8))
             write_atomically(self._folder / POINTS, buffer.getvalue())
 
     def write(
         self,
-        meter: Meter,
+        counter: BerCounter,
         outcome: Outcome,
-        facts: dict[Role, Facts],
+        facts: dict[Role, RoleStats],
         slots_per_second: float | None = None,
         first_slot_time: float | None = None,
     ) -> None:
         """Replace `result.json`."""
         earlier, everyone = self.earlier, facts.values()
-        precoder, driver = facts.get("precoder", Facts()), facts.get("driver", Facts())
-        counts = meter.counts(precoder.positions.get("slots", 0), sum(f.lost for f in everyone))
+        precoder, driver = facts.get("precoder", RoleStats()), facts.get("driver", RoleStats())
+        counts = counter.counts(precoder.positions.get("slots", 0), sum(f.lost for f in everyone))
         if counts["slots"]["counted_to"] < earlier.get("slots", {}).get("counted_to", 0):
             counts = {key: earlier[key] for key in counts}  # a resumed run has not caught up yet
         checkpoint = counts.pop("checkpoint")

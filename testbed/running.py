@@ -14,11 +14,11 @@ from testbed.reports.plot_window import plot_window
 from testbed.reports.run_view import View, show_result
 from testbed.results import CONFIG, RECORDING, Result, amend, open_run
 from testbed.roles.base import Job
-from testbed.roles.registry import check_for, make_player
+from testbed.roles.registry import check_for, make_role
 from testbed.roles.supervisor import supervise
 from testbed.system.errors import describe
 from testbed.system.folders import held, make_folder
-from testbed.system.terminal import complain, say
+from testbed.system.terminal import info, warn
 from testbed.transport.messages import EXIT_CODES, ROLES, Outcome, Role
 
 _START_TOGETHER_S = 10.0
@@ -75,20 +75,20 @@ def run_role(role: Role, config: Config, out: Path | None, record: bool = False)
             view.note(waiting)
             with view.following(folder):
                 job = Job(config, folder, patience_s, resumed, meet_by_folder=out is not None)
-                outcome = make_player(role, job, view).play()
+                outcome = make_role(role, job, view).run()
             return conclude(folder, amend(folder, outcome))
     if record and out is None:
         raise ValueError("--record needs --out, the folder for the recording")
     view.note(waiting)
     job = Job(config, out, patience_s, record=record)
-    return _sign_off(make_player(role, job, view).play())
+    return _sign_off(make_role(role, job, view).run())
 
 
 def _sign_off(outcome: Outcome) -> int:
     if outcome.status == "complete":
-        say("Status: complete.")
+        info("Status: complete.")
     else:
-        complain(f"Status: {outcome.status}: {outcome.reason}")
+        warn(f"Status: {outcome.status}: {outcome.reason}")
     return EXIT_CODES[outcome.status]
 
 
@@ -107,14 +107,12 @@ def conclude(folder: Path, result: Result) -> int:
     place = shlex.quote(str(folder))
     try:
         if drawn := _draw(folder, result):
-            say(f"Results in {folder}: result.json, {CONFIG}, {', '.join(p.name for p in drawn)}")
+            info(f"Results in {folder}: result.json, {CONFIG}, {', '.join(p.name for p in drawn)}")
     except OSError as error:
-        complain(
-            f"error: {describe(error)}. The counts are saved; `onebit report {place}` draws them"
-        )
+        warn(f"error: {describe(error)}. The counts are saved; `onebit report {place}` draws them")
         return code or 1
     if 0 < result["blocks"]["done"] < result["blocks"]["planned"]:
-        say(f"To resume, give the same command with --out {place}")
+        info(f"To resume, give the same command with --out {place}")
     return code
 
 

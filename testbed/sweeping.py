@@ -11,12 +11,12 @@ from typing import Any
 from sdr.files import write_atomically
 from sims.sweep.engine import choose_pool, run_sweep
 from sims.sweep.plan import Point, check_count, describe_values, make_plan
-from sims.sweep.record import CHECKPOINT, Record, open_record, save_record
+from sims.sweep.record import CHECKPOINT, Checkpoint, open_checkpoint, save_checkpoint
 from sims.sweep.tables import point_rows, target_rows, user_rows
-from testbed.config import Config, load_config
+from testbed.config import Config, load_config, stored_key
 from testbed.reports.sweep_view import progress_view
 from testbed.system.folders import held, make_folder, require_empty
-from testbed.system.terminal import complain, say
+from testbed.system.terminal import info, warn
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,9 @@ def grid(config: Config) -> list[Point]:
         except ValueError as error:
             raise ValueError(f"at {describe_values(given)}: {error}") from error
         flat = settings.flat()
-        values = {key: list(v) if isinstance(v := flat[key], tuple) else v for key in given}
+        values = {
+            key: list(v) if isinstance(v := flat[stored_key(key)], tuple) else v for key in given
+        }
         if (name := repr(values)) in points:
             raise ValueError(f"[sweep] gives {describe_values(values)} twice; list each value once")
         points[name] = Point(values, settings, settings.measure)
@@ -73,7 +75,7 @@ def measure(
     workers: int | None = None,
     scheduler: str | None = None,
     config: Config | None = None,
-) -> tuple[Record, Path]:
+) -> tuple[Checkpoint, Path]:
     """Check the points, then measure them in `out` with a progress bar, resuming what it holds.
 
     The folder gets the checkpoint, the tables and `config`, but no plots.
@@ -84,26 +86,28 @@ def measure(
     with held(folder):
         if not (folder / CHECKPOINT).exists():
             require_empty(folder)
-        record = open_record(plan, folder)
+        record = open_checkpoint(plan, folder)
         for warning in record.warnings:
-            complain(f"warning: {warning}")
+            warn(f"warning: {warning}")
         resumed = any(point.tally.blocks for point in record.points)
-        say(
+        info(
             f"{'Resuming' if resumed else 'Sweeping'} {len(plan.points):,} simulated points "
             f"({len(plan.passes):,} precoding passes) in {folder}"
         )
-        save_record(record, folder)  # first, so that a folder with anything in it can be resumed
+        save_checkpoint(
+            record, folder
+        )  # first, so that a folder with anything in it can be resumed
         if config and not (folder / "config.toml").exists():
             write_atomically(folder / "config.toml", config.to_toml())
         try:
             with progress_view() as watch:
                 run_sweep(plan, record, open_pool, folder, watch)
         except KeyboardInterrupt:
-            complain(f"Interrupted. What was measured is in {folder}; the same --out resumes it.")
+            warn(f"Interrupted. What was measured is in {folder}; the same --out resumes it.")
             raise
         except Exception:
             if any(point.tally.blocks for point in record.points):
-                complain(f"Failed. What was saved is in {folder}; the same --out resumes it.")
+                warn(f"Failed. What was saved is in {folder}; the same --out resumes it.")
             raise
     return record, folder
 
@@ -134,7 +138,7 @@ def sweep(
 
     settings = load_config("sweep" if config is None else config, overrides)
     if not settings.sweep:
-        complain("warning: the config has no [sweep] table, so this sweep has one point")
+        warn("warning: the config has no [sweep] table, so this sweep has one point")
     record, folder = measure(
         grid(settings),
         None if out is None else Path(out),

@@ -1,4 +1,4 @@
-"""D-PSK: points, decisions, Gray labels and safety margins."""
+"""M-PSK: points, decisions, Gray labels and safety margins."""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -64,7 +64,7 @@ def kernel(uses: Sequence[ModuleType] = (), **options: Any) -> Callable[[Functio
     return compile_lazily
 
 
-def part(function: Function) -> Function:
+def device_function(function: Function) -> Function:
     """A function that only kernels call. It may not allocate, and is cached with its callers."""
     options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(Function, numba.njit(error_model="numpy", **options)(function))

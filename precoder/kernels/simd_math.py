@@ -6,7 +6,7 @@ from typing import Any
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from precoder.kernels.jit import part
+from precoder.kernels.jit import device_function
 from precoder.kernels.simd import larger, smaller
 
 MAX_EXPONENT = 30.0
@@ -14,7 +14,7 @@ _LOG_PER_BIT = math.log(2) / 2**23
 _LOG_OFFSET = (127 - 0.043) * math.log(2)
 
 
-@part
+@device_function
 def exp(x: Any) -> Any:
     """exp(x / 128)^128, with x held within ±MAX_EXPONENT."""
     t = smaller(larger(x, -MAX_EXPONENT), MAX_EXPONENT) * (1 / 128)
@@ -35,7 +35,7 @@ def _bits_as_number(_: Any, vector: Any) -> Any:
 _bit_pattern: Any = intrinsic(_bits_as_number)
 
 
-@part
+@device_function
 def log(x: Any) -> Any:
     """A float32's bit pattern is nearly linear in its log; one step of Halley's method follows."""
     guess = _bit_pattern(x) * _LOG_PER_BIT - _LOG_OFFSET

@@ -12,7 +12,7 @@ import numpy as np
 
 from precoder.arrays import Complex, Floats
 from precoder.kernels import simd
-from precoder.kernels.jit import kernel, part
+from precoder.kernels.jit import device_function, kernel
 from precoder.kernels.simd import (
     LANES,
     aligned_zeros,
@@ -65,14 +65,14 @@ def block_matrix(channel: Complex, weights: Complex, slots: int) -> Matrix:
     )
 
 
-@part
+@device_function
 def _expect(array: Floats, row: int, rows: int) -> None:
     """Start to fetch some rows: a long block's arrays outgrow the cache."""
     for j in range(row * array.shape[1], (row + rows) * array.shape[1], LANES):
         prefetch(array, j)
 
 
-@part
+@device_function
 def _multiply(left: Floats, panels: Floats, out: Floats) -> None:
     """out = left @ panels, four rows at a time.
 
@@ -99,7 +99,7 @@ def _multiply(left: Floats, panels: Floats, out: Floats) -> None:
             store(out, t3 * width + p * LANES, out3)
 
 
-@part
+@device_function
 def times(a: Matrix, x: Floats, out: Floats) -> None:
     """out = A x."""
     _multiply(x, a.forward, a.heard)
@@ -115,7 +115,7 @@ def times(a: Matrix, x: Floats, out: Floats) -> None:
             out[2 * pair + 1] = a.weights[pair, 1].real * real - a.weights[pair, 1].imag * imag
 
 
-@part
+@device_function
 def transposed(a: Matrix, y: Floats, out: Floats) -> None:
     """out = A'y."""
     for i in range(0, a.heard.size, LANES):
@@ -207,13 +207,13 @@ class Normal:
             _add_to_band(self._matrix, self._sides, scales, first, products, self._room)
 
 
-@part
+@device_function
 def _invert(pivot: float, diagonal: float) -> float:
     # At the optimum some rows depend on others, and their pivots are pure rounding error.
     return 1 / max(abs(pivot), _DEPENDENT * diagonal)
 
 
-@part
+@device_function
 def factor(a: Matrix, extra: Floats) -> None:
     """Turn the band plus diag(extra) into L P L', a pair of rows at a time."""
     band, pivots, one, two = a.band, a.pivots, a.pair[0], a.pair[1]
@@ -243,7 +243,7 @@ def factor(a: Matrix, extra: Floats) -> None:
         band[c, 0] = band[c, 1] = band[c + 1, 0] = band[c + 1, 1] = 0.0
 
 
-@part
+@device_function
 def solve(a: Matrix, both: Floats) -> None:
     """Solve L P L' v = b in place for each b of `both`, [b, row + band width], zero-padded."""
     band, pivots = a.band, a.pivots

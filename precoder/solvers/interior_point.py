@@ -19,7 +19,7 @@ import numpy as np
 
 from precoder.arrays import Complex, Floats
 from precoder.kernels import simd
-from precoder.kernels.jit import kernel, part
+from precoder.kernels.jit import device_function, kernel
 from precoder.kernels.simd import (
     LANES,
     aligned_zeros,
@@ -61,7 +61,7 @@ class _Newton(NamedTuple):
     per_above: Any  # 1 / (1 - x)
 
 
-@part
+@device_function
 def _newton(planes: Floats, j: int, target: float, correct: float) -> _Newton:
     """The terms at entry j. With `correct` = 1 they allow for the predictor's second order."""
     x, below, above = load(planes[_X], j), load(planes[_BELOW], j), load(planes[_ABOVE], j)
@@ -78,14 +78,14 @@ def _newton(planes: Floats, j: int, target: float, correct: float) -> _Newton:
     return _Newton(x, below, above, scale, push, aim_below, aim_above, per_below, per_above)
 
 
-@part
+@device_function
 def _follow(n: _Newton, dx: Any) -> tuple[Any, Any]:
     """How `below` and `above` change when x changes by dx."""
     d_below = n.aim_below - n.below * (1.0 + dx * n.per_below)
     return d_below, n.aim_above - n.above * (1.0 - dx * n.per_above)
 
 
-@part
+@device_function
 def _direct(
     planes: Floats, rows: Floats, count: int, step: Floats, target: float, correct: float
 ) -> tuple[float, float, float]:

@@ -15,7 +15,7 @@ Columns are numbered x first, then the slacks s. Everything is padded with zeros
 import math
 from typing import Any, NamedTuple
 
-from precoder.kernels.jit import part
+from precoder.kernels.jit import device_function
 from precoder.kernels.simd import (
     LANES,
     WIDE,
@@ -78,7 +78,7 @@ def work_values(rows: int, width: int) -> int:
     return (rows + _COLUMN_ARRAYS) * (width + height) + _ROW_ARRAYS * height
 
 
-@part
+@device_function
 def lay_out(
     memory: Pointer, rows: int, groups: int, width: int, tolerance: float, overlap: float
 ) -> Work:
@@ -97,7 +97,7 @@ def lay_out(
     )
 
 
-@part
+@device_function
 def _combine(matrix: Pointer, rows: int, width: int, y: Pointer, out: Pointer) -> Any:
     """out = A'y. Returns |A'y|_1."""
     size = filled_wide(out, 0)
@@ -111,7 +111,7 @@ def _combine(matrix: Pointer, rows: int, width: int, y: Pointer, out: Pointer) -
     return total(size)
 
 
-@part
+@device_function
 def _margins(w: Work, x: Pointer, out: Pointer) -> None:
     """out = A x + b."""
     for i in range(0, w.rows, 2):
@@ -124,7 +124,7 @@ def _margins(w: Work, x: Pointer, out: Pointer) -> None:
         out[i + 1] = total(two) + w.offset[i + 1]
 
 
-@part
+@device_function
 def _rescale(w: Work, y: Pointer) -> Any:
     """Scale each group's multipliers to its mass. Returns b'y."""
     size, bound = w.rows // w.groups, 0.0
@@ -140,7 +140,7 @@ def _rescale(w: Work, y: Pointer) -> Any:
     return bound
 
 
-@part
+@device_function
 def _descend(w: Work, variables: int) -> Pointer:
     """Multipliers near the best, by projected gradient steps on a smoothed |A'y|_1 + b'y.
 
@@ -195,7 +195,7 @@ def _descend(w: Work, variables: int) -> Pointer:
     return best
 
 
-@part
+@device_function
 def start(w: Work, variables: int) -> None:
     """Set up a basis whose multipliers are those of `_descend`.
 
@@ -247,7 +247,7 @@ def start(w: Work, variables: int) -> None:
             w.side[w.width + i] = free - 1
 
 
-@part
+@device_function
 def improve(w: Work, most: int) -> int:
     """Pivot until no basic variable is out of bounds, at most `most` times. Returns how often."""
     rows, width, columns = w.rows, w.width, w.width + w.height
@@ -284,7 +284,7 @@ def improve(w: Work, most: int) -> int:
         for i in range(0, w.height, LANES):
             store(w.alpha, width + i, load(edge, i) * -1.0)
             store(flipped, i, filled(edge, 0))
-        # Tiny pivots are passed over, and `floor` lets the largest pivot win a tie.
+        # Tiny pivots are ignored, and `floor` lets the largest pivot win a tie.
         smallest = allowed * math.sqrt(w.norm[r] / width)
         best = far
         for j in range(0, columns, LANES):
@@ -368,7 +368,7 @@ def improve(w: Work, most: int) -> int:
     return most
 
 
-@part
+@device_function
 def certify(w: Work) -> tuple[bool, float, float]:
     """Put x in `w.key`, and check it afresh against the multipliers' bound.
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from precoder.arrays import Bits, Complex, Floats, Ints
 from precoder.bits import slot_bytes
 from precoder.kernels import simd
-from precoder.kernels.jit import kernel, part
+from precoder.kernels.jit import device_function, kernel
 from precoder.kernels.simd import (
     LANES,
     WIDE,
@@ -65,7 +65,7 @@ _SINGLE, _DOUBLE, _FAILED, _SOLVED = range(4)
 _DONE, _PAUSED = range(2)
 
 
-@part
+@device_function
 def _build(w: simplex.Work, head: Pointer, base: int, slots: int) -> None:
     """Fill `w` with `slot_program`'s rows, scaled as `simplex` asks."""
     users, width = head[_USERS], w.width
@@ -111,7 +111,7 @@ def _build(w: simplex.Work, head: Pointer, base: int, slots: int) -> None:
         w.mass[g] /= heaviest
 
 
-@part
+@device_function
 def _attempt(head: Pointer, base: int, memory: Pointer, tolerance: float, budget: int) -> int:
     """Work on the slot in the precision of `memory`; on to the next stage if that ends.
 
@@ -144,7 +144,7 @@ def _attempt(head: Pointer, base: int, memory: Pointer, tolerance: float, budget
     return budget - (pivots + 8) * products
 
 
-@part
+@device_function
 def _send(head: Pointer, base: int, packed: Pointer) -> None:
     """Pack the signs of the relaxed x, add their echo, and move the window on by a slot."""
     users, width = head[_USERS], head[_WIDTH]

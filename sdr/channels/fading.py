@@ -6,7 +6,7 @@ import numpy as np
 
 from precoder.arrays import Complex
 from precoder.names import count_of
-from sdr.channels.model import Draw, Model, correlate, with_line_of_sight
+from sdr.channels.model import Model, Realisation, correlate, with_line_of_sight
 from sdr.channels.settings import ChannelSettings
 from sdr.seeds import complex_normal
 
@@ -45,5 +45,5 @@ class Rician(Rayleigh):
         self.powers[0] += self._direct_power
         self.summary = f"Rician channel (K = {settings.k_factor_db:g} dB) of {self._profile}"
 
-    def draw(self, rng: np.random.Generator, block: int) -> Draw:
+    def draw(self, rng: np.random.Generator, block: int) -> Realisation:
         return with_line_of_sight(rng, self.scatter(rng, block), 0, self._direct_power)

@@ -10,7 +10,7 @@ from precoder.limits import MAX_ANTENNAS, MAX_TAPS, MAX_USERS
 from precoder.names import count_of
 from sdr.channels.files.draws import Draws
 from sdr.channels.files.formats import faults_named
-from sdr.channels.model import Draw, Model
+from sdr.channels.model import Model, Realisation
 from sdr.channels.settings import ChannelSettings
 from sdr.channels.timing import user_powers
 from sdr.seeds import complex_normal
@@ -43,7 +43,7 @@ def _response_window(powers: Floats) -> Ints:
     return (start + np.arange(length)) % count
 
 
-class Library:
+class ChannelDataset:
     """A file's draws, cut and scaled for the link. One piece of them is in memory at a time."""
 
     def __init__(self, draws: Draws, normalise: str) -> None:
@@ -104,54 +104,54 @@ class Library:
 
 
 @functools.lru_cache(maxsize=2)
-def _library(
+def _dataset(
     path: Path,
     version: tuple[int, ...],
     reading: tuple[str | None, str | None, str | None, float],
     normalise: str,
-) -> Library:
-    return Library(Draws(path, *reading), normalise)
+) -> ChannelDataset:
+    return ChannelDataset(Draws(path, *reading), normalise)
 
 
-def open_library(settings: ChannelSettings) -> Library:
+def open_dataset(settings: ChannelSettings) -> ChannelDataset:
     """The file's draws. A sweep's points share them for as long as the file stays the same."""
     path = Path(settings.path or "")
     with faults_named(path):
         stat = path.stat()
     reading = (settings.axes, settings.variable, settings.delays, settings.symbol_rate_hz)
     version = (stat.st_ino, stat.st_size, stat.st_mtime_ns)
-    return _library(path, version, reading, settings.normalise)
+    return _dataset(path, version, reading, settings.normalise)
 
 
-class Stored(Model):
+class FileModel(Model):
     """A file's draws. Under Doppler, each fades into Rayleigh taps of its own tap powers."""
 
     keys = ("path", "axes", "variable", "delays", "normalise")
 
     def __init__(self, settings: ChannelSettings, users: int, antennas: int) -> None:
         super().__init__(settings, users, antennas)
-        self._library = library = open_library(settings)
-        if (users, antennas) != (library.users, library.antennas):
+        self._dataset = dataset = open_dataset(settings)
+        if (users, antennas) != (dataset.users, dataset.antennas):
             raise ValueError(
-                f"{settings.path} has {library.users} users and {library.antennas} antennas, not "
+                f"{settings.path} has {dataset.users} users and {dataset.antennas} antennas, not "
                 f"{users} and {antennas}. Leave link.users and link.antennas out"
             )
-        self.powers, self.distinct_draws = library.powers, library.count
-        self.own_delays = library.kind != "tap"
+        self.powers, self.distinct_draws = dataset.powers, dataset.count
+        self.own_delays = dataset.kind != "tap"
         origin = ""
-        if library.kind == "path":
+        if dataset.kind == "path":
             origin = f" from paths sampled at {settings.symbol_rate_hz / 1e6:g} MHz"
-        elif library.kind != "tap":
-            origin = f" holding {library.share_kept:.1%} of a frequency response's power"
+        elif dataset.kind != "tap":
+            origin = f" holding {dataset.share_kept:.1%} of a frequency response's power"
         self.summary = (
             f"channel file {Path(settings.path or '').name} "
             f"({count_of(len(self.powers), 'tap')}{origin}; "
-            f"{_NORMALISED[settings.normalise]}; its draws repeat after block {library.count:,}, "
+            f"{_NORMALISED[settings.normalise]}; its draws repeat after block {dataset.count:,}, "
             "and the interval then covers payload and noise only)"
         )
 
-    def draw(self, rng: np.random.Generator, block: int) -> Draw:
-        return Draw(self._library.taps(block % self._library.count))
+    def draw(self, rng: np.random.Generator, block: int) -> Realisation:
+        return Realisation(self._dataset.taps(block % self._dataset.count))
 
     def scatter(self, rng: np.random.Generator, block: int) -> Complex:
         taps = self.draw(rng, block).scattered

@@ -13,7 +13,7 @@ from sdr.channels.settings import ChannelSettings
 SECTOR_DEG = 120.0
 
 
-class Draw(NamedTuple):
+class Realisation(NamedTuple):
     """A block's taps at its first slot, in two parts that add up; each [tap, user, antenna]."""
 
     scattered: Complex
@@ -25,7 +25,7 @@ class Draw(NamedTuple):
 
 
 class Model(ABC):
-    """A source of channel draws. Timing, path loss, Doppler and pilots are added elsewhere."""
+    """A source of channel realisations. Timing, path loss, Doppler and pilots are added elsewhere."""
 
     keys: ClassVar[tuple[str, ...]]
     """The keys of `[channel]` that it reads, beyond those that apply to every model."""
@@ -49,9 +49,9 @@ class Model(ABC):
     def scatter(self, rng: np.random.Generator, block: int) -> Complex:
         """A fresh draw of the scattered part, [tap, user, antenna]; Doppler mixes several."""
 
-    def draw(self, rng: np.random.Generator, block: int) -> Draw:
+    def draw(self, rng: np.random.Generator, block: int) -> Realisation:
         """The block's taps."""
-        return Draw(self.scatter(rng, block))
+        return Realisation(self.scatter(rng, block))
 
 
 def find_model(name: str) -> type[Model]:
@@ -74,7 +74,7 @@ def correlate(white: Complex, correlation: float) -> Complex:
 
 def with_line_of_sight(
     rng: np.random.Generator, scattered: Complex, tap: int, power: float
-) -> Draw:
+) -> Realisation:
     """`scattered`, and at `tap` plane waves from a half-wavelength line, each of this `power`.
 
     A wave is exp(j (phi + pi n sin(angle))), with phi uniform and the angle uniform in the sector.
@@ -85,4 +85,4 @@ def with_line_of_sight(
     waves = np.exp(1j * (phase + np.pi * np.sin(angle) * np.arange(antennas)))
     direct = np.zeros_like(scattered)
     direct[tap] = np.sqrt(power) * waves
-    return Draw(scattered, direct)
+    return Realisation(scattered, direct)

@@ -5,7 +5,7 @@ MODELS = {
     "rician": "sdr.channels.fading:Rician",
     **dict.fromkeys(
         ("tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e", "epa", "eva", "etu"),
-        "sdr.channels.tdl:Standard",
+        "sdr.channels.tdl:TdlModel",
     ),
-    "file": "sdr.channels.from_file:Stored",
+    "file": "sdr.channels.from_file:FileModel",
 }

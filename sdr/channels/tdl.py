@@ -3,7 +3,7 @@
 import numpy as np
 
 from precoder.arrays import Complex
-from sdr.channels.model import Draw, Model, correlate, with_line_of_sight
+from sdr.channels.model import Model, Realisation, correlate, with_line_of_sight
 from sdr.channels.profiles import PROFILES
 from sdr.channels.sampling import GUARD_TAPS, pulse, tap_count
 from sdr.channels.settings import ChannelSettings
@@ -12,7 +12,7 @@ from sdr.seeds import complex_normal
 _NOMINAL_SPREAD_NS = 100.0
 
 
-class Standard(Model):
+class TdlModel(Model):
     """H_l = sum_p a_p sinc(l - 2 - R tau_p), with a_p ~ CN(0, P_p), scaled to unit power."""
 
     keys = ("delay_spread_ns", "correlation")
@@ -51,8 +51,8 @@ class Standard(Model):
         taps = (self._mixing @ white.view(np.float64)).view(np.complex128)
         return correlate(taps.reshape(-1, self.users, self.antennas), self.settings.correlation)
 
-    def draw(self, rng: np.random.Generator, block: int) -> Draw:
+    def draw(self, rng: np.random.Generator, block: int) -> Realisation:
         scattered = self.scatter(rng, block)
         if not self._direct_power:
-            return Draw(scattered)
+            return Realisation(scattered)
         return with_line_of_sight(rng, scattered, GUARD_TAPS, self._direct_power)

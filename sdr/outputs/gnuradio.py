@@ -9,7 +9,7 @@ _QUEUE_MESSAGES = 256
 _MESSAGE_BYTES = 1 << 16
 
 
-class Tap:
+class GnuRadioOutput:
     """Publishes bare complex64 samples, users interleaved, in messages of whole slots.
 
     A PUB socket drops what a listener has no room for, so sending never waits.

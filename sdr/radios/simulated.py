@@ -18,11 +18,11 @@ class Loopback:
         return self._simulator.known_taps(block)
 
     def begin(self, block: int) -> None:
-        self._passage = self._simulator.open(block)
+        self._channel = self._simulator.open(block)
         self._noise = self._simulator.noise(block)
 
     def transmit(self, stream: Complex) -> Samples:
-        clean = self._passage.push(stream)
+        clean = self._channel.push(stream)
         noise, self._noise = self._noise[: len(clean)], self._noise[len(clean) :]
         return add_noise(clean, noise, self._snr_db)
 

@@ -1,4 +1,4 @@
-"""Hardware flaws of the simulated transmitter; see docs/impairments.md."""
+"""Hardware impairments of the simulated transmitter; see docs/impairments.md."""
 
 from typing import Annotated
 
@@ -23,8 +23,8 @@ _PHRASES = {
 }
 
 
-class FlawSettings(Settings):
-    """The `[flaws]` section of the config. Each flaw is off by default."""
+class ImpairmentSettings(Settings):
+    """The `[impairments]` section of the config. Each impairment is off by default."""
 
     dac_mismatch: float = Field(default=0.0, ge=0, le=1)
     dac_offset: float = Field(default=0.0, ge=0, le=1)
@@ -38,7 +38,7 @@ class FlawSettings(Settings):
     carrier_offset_hz: float = 0.0
 
     def describe(self) -> list[str]:
-        """A phrase for each flaw that is on."""
+        """A phrase for each impairment that is on."""
         return [
             phrase.format(value, self.oscillators)
             for key, phrase in _PHRASES.items()
@@ -46,17 +46,19 @@ class FlawSettings(Settings):
         ]
 
     def check(self, antennas: int, symbol_rate_hz: float) -> None:
-        """Refuse flaws that this link cannot have."""
+        """Refuse impairments that this link cannot have."""
         dead = self.dead_antennas
         if isinstance(dead, list) and max(dead, default=0) >= antennas:
             raise ValueError(
-                f"flaws.dead_antennas lists {max(dead)}, but the antennas are 0 to {antennas - 1}"
+                f"impairments.dead_antennas lists {max(dead)}, but the antennas are 0 to {antennas - 1}"
             )
         if (len(set(dead)) if isinstance(dead, list) else dead) >= antennas:
-            raise ValueError(f"flaws.dead_antennas leaves none of the {antennas} antennas alive")
+            raise ValueError(
+                f"impairments.dead_antennas leaves none of the {antennas} antennas alive"
+            )
         if abs(self.carrier_offset_hz) > symbol_rate_hz / 2:
             raise ValueError(
-                "flaws.carrier_offset_hz is beyond half of channel.symbol_rate_hz "
+                "impairments.carrier_offset_hz is beyond half of channel.symbol_rate_hz "
                 f"({symbol_rate_hz:g}), where it would pass for a smaller offset; lower it"
             )
 
@@ -67,32 +69,40 @@ class Transmitter:
         I' = (1 + e_I) I + o_I,   Q' = (1 + e_Q) Q + o_Q
         x' = g exp(j phi_t) (a I' + j Q' / a),   a = 10^(A / 40) exp(-j P / 2)
 
-    Each flaw has a random stream of its own, so turning one on leaves the others' draws alone.
+    Each impairment has a random stream of its own, so turning one on leaves the others' draws alone.
     """
 
     def __init__(
-        self, flaws: FlawSettings, *, seed: int, block: int, antennas: int, symbol_rate_hz: float
+        self,
+        impairments: ImpairmentSettings,
+        *,
+        seed: int,
+        block: int,
+        antennas: int,
+        symbol_rate_hz: float,
     ) -> None:
         def errors(key: str, *shape: int) -> Floats:
-            if spread := getattr(flaws, key):
+            if spread := getattr(impairments, key):
                 return block_rng(seed, block, key).normal(0, spread, shape)
             return np.zeros(shape)
 
         gains = 10 ** (errors("gain_error_db", antennas) / 20)
         gains = gains * np.exp(1j * np.radians(errors("phase_error_deg", antennas)))
-        if isinstance(dead := flaws.dead_antennas, list):
+        if isinstance(dead := impairments.dead_antennas, list):
             gains[dead] = 0
         elif dead:
             gains[block_rng(seed, block, "dead_antennas").permutation(antennas)[:dead]] = 0
-        skew = 10 ** (flaws.iq_gain_db / 40) * np.exp(-0.5j * np.radians(flaws.iq_phase_deg))
+        skew = 10 ** (impairments.iq_gain_db / 40) * np.exp(
+            -0.5j * np.radians(impairments.iq_phase_deg)
+        )
         rails = np.array([[skew], [1j / skew]]) * gains
         self._in_phase, self._quadrature = rails * (1 + errors("dac_mismatch", 2, antennas))
         self._offset = np.sum(rails * errors("dac_offset", 2, antennas), axis=0)
 
         self._rng = block_rng(seed, block, "phase_noise_deg")
-        self._step_spread = np.radians(flaws.phase_noise_deg)
-        self._drift = 2 * np.pi * flaws.carrier_offset_hz / symbol_rate_hz
-        self._phase = np.zeros((1, antennas if flaws.oscillators == "separate" else 1))
+        self._step_spread = np.radians(impairments.phase_noise_deg)
+        self._drift = 2 * np.pi * impairments.carrier_offset_hz / symbol_rate_hz
+        self._phase = np.zeros((1, antennas if impairments.oscillators == "separate" else 1))
 
     def send(self, stream: Complex) -> Complex:
         """What the antennas radiate for the block's next slots, [slot, antenna]."""

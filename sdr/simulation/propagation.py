@@ -6,7 +6,7 @@ from precoder.arrays import Complex
 from sdr.simulation.impairments import Transmitter
 
 
-class Passage:
+class MultipathChannel:
     """r_t = sum_l H_l(t) x_{t + timing - l} / sqrt(2N), with silence before and after the block.
 
     Args:
@@ -14,7 +14,7 @@ class Passage:
         slots: The block's length. Only a `timing` above 0 needs it.
         timing: The tap that the receivers lock to.
         weights: What each term counts for in each slot, [slot, term].
-        transmitter: The flaws that x passes through first.
+        transmitter: The impairments that x passes through first.
     """
 
     def __init__(

@@ -8,13 +8,13 @@ from precoder.arrays import Complex, Floats, Ints, Samples
 from precoder.limits import check_memory
 from precoder.names import count_of
 from sdr.channels.doppler import Doppler
-from sdr.channels.model import Draw, find_model
+from sdr.channels.model import Realisation, find_model
 from sdr.channels.registry import MODELS
 from sdr.channels.settings import ChannelSettings
 from sdr.channels.timing import align, main_tap, taps_worth_knowing, user_powers
 from sdr.seeds import block_rng, complex_normal
-from sdr.simulation.impairments import FlawSettings, Transmitter
-from sdr.simulation.propagation import Passage
+from sdr.simulation.impairments import ImpairmentSettings, Transmitter
+from sdr.simulation.propagation import MultipathChannel
 
 _SURVEY_BLOCKS = 32
 _KEPT_BLOCKS = 10  # the driver sounds this far ahead of the block that it sends
@@ -25,10 +25,10 @@ def file_sizes(channel: ChannelSettings) -> dict[str, int]:
     """`users` and `antennas` as the channel's file fixes them; empty for a model."""
     if channel.model != "file":
         return {}
-    from sdr.channels.from_file import open_library
+    from sdr.channels.from_file import open_dataset
 
-    library = open_library(channel)
-    return {"users": library.users, "antennas": library.antennas}
+    dataset = open_dataset(channel)
+    return {"users": dataset.users, "antennas": dataset.antennas}
 
 
 def add_noise(clean: Complex, noise: Complex, snr_db: float) -> Samples:
@@ -48,7 +48,7 @@ class Simulator:
     def __init__(
         self,
         channel: ChannelSettings,
-        flaws: FlawSettings,
+        impairments: ImpairmentSettings,
         *,
         seed: int,
         antennas: int,
@@ -56,8 +56,8 @@ class Simulator:
         slots: int,
     ) -> None:
         self.seed, self.antennas, self.users, self.slots = seed, antennas, users, slots
-        self._channel, self._flaws = channel, flaws
-        flaws.check(antennas, channel.symbol_rate_hz)
+        self._channel, self._impairments = channel, impairments
+        impairments.check(antennas, channel.symbol_rate_hz)
         self.model = find_model(channel.model)(channel, users, antennas)
         self._gains = self._path_gains()
         cycles_per_slot = channel.doppler_hz / channel.symbol_rate_hz
@@ -70,7 +70,7 @@ class Simulator:
             "Use fewer antennas, users, taps or slots a block, or less Doppler",
         )
         self._keep = min(_KEPT_BLOCKS, _KEPT_BYTES // draw_bytes)
-        self._kept: dict[int, tuple[Draw, list[Complex]]] = {}
+        self._kept: dict[int, tuple[Realisation, list[Complex]]] = {}
         self.timing = self._choose_timing()
         self.known_count = self._choose_known_count()
 
@@ -100,18 +100,18 @@ class Simulator:
         return known
 
     def transmitter(self, block: int) -> Transmitter | None:
-        """The block's flawed hardware; None if it has no flaw."""
-        if not self._flaws.describe():
+        """The block's impaired hardware; None if it has no impairment."""
+        if not self._impairments.describe():
             return None
         return Transmitter(
-            self._flaws,
+            self._impairments,
             seed=self.seed,
             block=block,
             antennas=self.antennas,
             symbol_rate_hz=self._channel.symbol_rate_hz,
         )
 
-    def open(self, block: int) -> Passage:
+    def open(self, block: int) -> MultipathChannel:
         """The block's true channel, from silence."""
         draw, later = self._draws(block)
         taps, weights = draw.taps, None
@@ -120,7 +120,7 @@ class Simulator:
             taps = np.stack([draw.scattered, *later, *direct])
             weights = self._weights[:, : len(taps)]
         timing = self.user_timing(block)
-        return Passage(
+        return MultipathChannel(
             align(self._after_loss(taps), timing),
             slots=self.slots,
             timing=int(timing.max()),
@@ -152,7 +152,7 @@ class Simulator:
             phrases.append(f"taps estimated from pilots at {channel.pilot_snr_db:g} dB")
         if channel.age_slots and self._doppler:
             phrases.append(f"known taps {channel.age_slots:,} slots old")
-        return phrases + self._flaws.describe()
+        return phrases + self._impairments.describe()
 
     def _idle_keys(self) -> list[str]:
         """Keys that were changed and do nothing. They are let be, so that models can be swept."""
@@ -199,7 +199,7 @@ class Simulator:
             powers += np.sum(shares / np.maximum(shares.sum(axis=0), 1e-300), axis=1)
         return taps_worth_knowing(powers)
 
-    def _draws(self, block: int) -> tuple[Draw, list[Complex]]:
+    def _draws(self, block: int) -> tuple[Realisation, list[Complex]]:
         """The block's draw, and the further ones that Doppler mixes in."""
         if block in self._kept:
             return self._kept[block]

@@ -19,7 +19,7 @@ def _row(estimate: Estimate) -> dict[str, Any]:
     }
 
 
-class Meter:
+class BerCounter:
     """Counts errors against the payload that it regenerates from the seed."""
 
     def __init__(self, experiment: Experiment, checkpoint: dict[str, Any] | None = None) -> None:
@@ -70,9 +70,9 @@ class Meter:
         while self._held - len(self._recent[0][0]) >= self._keep:
             self._held -= len(self._recent.pop(0)[0])
 
-    def snapshot(self) -> "Meter":
+    def snapshot(self) -> "BerCounter":
         """A copy that later samples leave as it is."""
-        twin = object.__new__(Meter)
+        twin = object.__new__(BerCounter)
         vars(twin).update(vars(self), _tally=self._tally.copy(), _recent=list(self._recent))
         return twin
 

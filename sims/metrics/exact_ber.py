@@ -1,6 +1,6 @@
 """Bit errors averaged exactly over the noise, given the noiseless samples.
 
-Each Gray bit of D-PSK changes only across straight lines through the origin: the first across the
+Each Gray bit of M-PSK changes only across straight lines through the origin: the first across the
 real axis, the second across the imaginary axis, and bit j > 2 across m = 2^(j-2) lines at angles
 (2i + 1) pi / 2m. So a bit's error chance needs only the sample's distance from those lines. No
 chance is found as one minus a number near one, so the far tail keeps its relative accuracy.

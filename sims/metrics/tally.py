@@ -1,6 +1,6 @@
 """Bit errors summed block by block, and the 95% interval of their rate.
 
-Errors cluster by channel draw, so the block is the independent unit. docs/statistics.md derives
+Errors cluster by channel realisation, so the block is the independent unit. docs/statistics.md derives
 the interval and gives its measured coverage.
 """
 

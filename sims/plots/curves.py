@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from sims.metrics.tally import Estimate
 from sims.plots.style import ber_axis, literal, method_label, method_style, new_figure
-from sims.sweep.record import Measured, Record
+from sims.sweep.record import Checkpoint, Measured
 from sims.sweep.tables import METHOD, SNR, grouped
 
 FLOOR = 1e-8
@@ -109,7 +109,7 @@ def _is_number(value: object) -> bool:
 class _Layout:
     """The part that each swept key plays: the horizontal axis, the colour, or a variant."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Checkpoint) -> None:
         self.values = {
             key: [group[0].values[key] for group in grouped(record.points, [key])]
             for key in record.keys
@@ -139,7 +139,7 @@ class _Layout:
         return float(value) if self.numeric else self.ticks.index(value)
 
 
-def sweep_figures(record: Record) -> list[Figure]:
+def sweep_figures(record: Checkpoint) -> list[Figure]:
     """BER against the SNR, or else against the first key that varies, with a line for each method
     and each value of the other keys. Too many lines are shared out over up to MAX_PLOTS figures."""
     layout = _Layout(record)

@@ -17,7 +17,7 @@ from sims.sweep.cluster import ClusterPool, check_scheduler
 from sims.sweep.local import MAX_WORKERS, LocalPool, usable_cores
 from sims.sweep.passes import Portion, RunningPass
 from sims.sweep.plan import Plan
-from sims.sweep.record import Record, save_record
+from sims.sweep.record import Checkpoint, save_checkpoint
 from sims.sweep.tables import write_points, write_tables
 from sims.sweep.task import Pool
 
@@ -54,7 +54,7 @@ def choose_pool(plan: Plan, workers: int | None, scheduler: str | None) -> Calla
 
 def run_sweep(
     plan: Plan,
-    record: Record,
+    record: Checkpoint,
     open_pool: Callable[[], Pool],
     folder: Path | None = None,
     watch: Callable[[Progress], None] = lambda progress: None,
@@ -77,7 +77,7 @@ def run_sweep(
         finally:
             if folder:
                 with interrupts.held():
-                    save_record(record, folder)
+                    save_checkpoint(record, folder)
                     write_tables(record, folder)
 
 
@@ -85,7 +85,7 @@ class _Run:
     def __init__(
         self,
         plan: Plan,
-        record: Record,
+        record: Checkpoint,
         folder: Path | None,
         watch: Callable[[Progress], None],
         interrupts: "_Interrupts",
@@ -146,7 +146,7 @@ class _Run:
 
     def _save(self) -> None:
         if self._folder:
-            save_record(self._record, self._folder)
+            save_checkpoint(self._record, self._folder)
             write_points(self._record, self._folder)
 
     def _show(self) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from sims.experiment import Experiment
 from sims.metrics.tally import Estimate
 from sims.sweep.plan import Pass, Plan, describe_values
-from sims.sweep.record import Record
+from sims.sweep.record import Checkpoint
 from sims.sweep.task import Answer, Task, own_version
 
 CHECK_EVERY = 10
@@ -36,7 +36,7 @@ def relative_width(estimate: Estimate) -> float:
 class RunningPass:
     """Each point stops by its own figures alone, whatever else the pass goes on to measure."""
 
-    def __init__(self, one_pass: Pass, plan: Plan, record: Record) -> None:
+    def __init__(self, one_pass: Pass, plan: Plan, record: Checkpoint) -> None:
         self._plan, self._record, self._link = plan, record, one_pass.experiment.link
         self._settings = one_pass.experiment.model_dump_json(include=set(Experiment.model_fields))
         self._files = [(path, plan.digests[path], plan.stamps[path]) for path in one_pass.files]

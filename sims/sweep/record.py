@@ -39,7 +39,7 @@ class Measured:
 
 
 @dataclass
-class Record:
+class Checkpoint:
     """A sweep's state. Each point holds blocks 0, 1, 2, ... with no gap."""
 
     points: list[Measured]
@@ -80,12 +80,12 @@ def _unmeasured(point: Point) -> Measured:
     return Measured(point.values, changed, Tally(point.experiment.link.users))
 
 
-def open_record(plan: Plan, folder: Path | None) -> Record:
+def open_checkpoint(plan: Plan, folder: Path | None) -> Checkpoint:
     """An empty record for `plan`, or the one that the same sweep left in `folder`."""
     points = [_unmeasured(point) for point in plan.points]
-    record = Record(points, "running", None, plan.digests, plan.simulated, list(plan.warnings))
+    record = Checkpoint(points, "running", None, plan.digests, plan.simulated, list(plan.warnings))
     if folder and (folder / CHECKPOINT).exists():
-        stored = load_record(folder)
+        stored = load_checkpoint(folder)
         if difference := _difference(stored, record, plan):
             raise ValueError(
                 f"{folder} holds a different sweep: {difference}. Resume it with its own "
@@ -98,7 +98,7 @@ def open_record(plan: Plan, folder: Path | None) -> Record:
     return record
 
 
-def _difference(stored: Record, wanted: Record, plan: Plan) -> str | None:
+def _difference(stored: Checkpoint, wanted: Checkpoint, plan: Plan) -> str | None:
     if stored.keys != wanted.keys:
         return f"it sweeps {stored.keys}, not {wanted.keys}"
     if len(stored.points) != len(wanted.points):
@@ -119,14 +119,14 @@ def _difference(stored: Record, wanted: Record, plan: Plan) -> str | None:
     return None
 
 
-def save_record(record: Record, folder: Path) -> None:
+def save_checkpoint(record: Checkpoint, folder: Path) -> None:
     """Write the checkpoint in one step."""
     points = [{**vars(point), "tally": point.tally.state()} for point in record.points]
     stored = {"format": FORMAT, **vars(record), "points": points}
     write_atomically(folder / CHECKPOINT, json.dumps(stored) + "\n")
 
 
-def load_record(folder: Path) -> Record:
+def load_checkpoint(folder: Path) -> Checkpoint:
     """Read the checkpoint. Nothing that it names is opened or run."""
     path = folder / CHECKPOINT
     stored = read_stored(path, FORMAT)
@@ -145,7 +145,7 @@ def load_record(folder: Path) -> Record:
             raise ValueError("its points do not share their keys")
         if stored["status"] not in get_args(Status):
             raise ValueError("its status is unknown")
-        return Record(
+        return Checkpoint(
             points,
             stored["status"],
             stored["reason"],

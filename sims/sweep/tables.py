@@ -10,7 +10,7 @@ from typing import Any
 from sdr.files import write_atomically
 from sims.metrics.required_snr import snr_for
 from sims.metrics.tally import Estimate
-from sims.sweep.record import Measured, Record
+from sims.sweep.record import Checkpoint, Measured
 
 Row = dict[str, Any]
 SNR = "link.snr_db"
@@ -26,7 +26,7 @@ def _figures(point: Measured, estimate: Estimate) -> Row:
     return {**figures, "blocks": point.tally.blocks, **counts}
 
 
-def point_rows(record: Record) -> list[Row]:
+def point_rows(record: Checkpoint) -> list[Row]:
     """The rows of `sweep.csv`."""
     return [
         {
@@ -40,7 +40,7 @@ def point_rows(record: Record) -> list[Row]:
     ]
 
 
-def user_rows(record: Record) -> Iterator[Row]:
+def user_rows(record: Checkpoint) -> Iterator[Row]:
     """The rows of `users.csv`."""
     for point in record.points:
         for user in range(point.tally.users):
@@ -55,7 +55,7 @@ def grouped(points: Iterable[Measured], keys: Sequence[str]) -> list[list[Measur
     return list(groups.values())
 
 
-def target_rows(record: Record) -> list[Row]:
+def target_rows(record: Checkpoint) -> list[Row]:
     """The rows of `targets.csv`: one for each curve of two or more SNRs."""
     others = [key for key in record.keys if key != SNR]
     rows = []
@@ -96,12 +96,12 @@ def write_csv(path: Path, rows: Iterable[Row]) -> None:
     write_atomically(path, text.getvalue().encode(errors="backslashreplace"))
 
 
-def write_points(record: Record, folder: Path) -> None:
+def write_points(record: Checkpoint, folder: Path) -> None:
     """Write `sweep.csv`."""
     write_csv(folder / "sweep.csv", point_rows(record))
 
 
-def write_tables(record: Record, folder: Path) -> None:
+def write_tables(record: Checkpoint, folder: Path) -> None:
     """Write `sweep.csv`, `users.csv` and, if the SNR is swept, `targets.csv`."""
     write_points(record, folder)
     write_csv(folder / "users.csv", user_rows(record))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from precoder.names import choose
 from testbed.bench.row import Row
-from testbed.system.terminal import say
+from testbed.system.terminal import info
 
 USUAL = {
     "solvers": "testbed.bench.solvers",
@@ -43,12 +43,12 @@ def describe(row: Row) -> str:
 def run_benchmarks(names: Sequence[str]) -> int:
     """Print the figures of these benchmarks, or of the usual ones. Gives the targets missed."""
     chosen = [choose(name, ALL, "benchmark") for name in names] or list(USUAL)
-    say(f"{os.cpu_count()} cores, {platform.machine()}. All is simulated; keep the machine idle.")
+    info(f"{os.cpu_count()} cores, {platform.machine()}. All is simulated; keep the machine idle.")
     verdicts = []
     for name in chosen:
-        say(f"\n{name}")
+        info(f"\n{name}")
         for row in importlib.import_module(ALL[name]).run():
-            say(describe(row))
+            info(describe(row))
             verdicts.append(row.met)
-    say(f"\n{verdicts.count(True)} targets met, {verdicts.count(False)} missed.")
+    info(f"\n{verdicts.count(True)} targets met, {verdicts.count(False)} missed.")
     return verdicts.count(False)

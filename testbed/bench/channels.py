@@ -14,7 +14,7 @@ from sdr.channels.settings import ChannelSettings
 from sdr.outputs.sigmf_recording import Recorder
 from sdr.radios.simulated import Loopback
 from sdr.seeds import block_rng, complex_normal
-from sdr.simulation.impairments import FlawSettings
+from sdr.simulation.impairments import ImpairmentSettings
 from sims.experiment import Experiment
 from testbed.bench.row import Row
 from testbed.bench.slots import seconds
@@ -25,7 +25,7 @@ _FILE_DRAWS = 328_000  # of 3 taps, 4 users and 64 antennas in complex64: 2.0 GB
 _PAPER = Experiment()
 _HARD = Experiment(
     channel=ChannelSettings(model="tdl-c", doppler_hz=100.0, pilot_snr_db=20.0, age_slots=1000),
-    flaws=FlawSettings(
+    flaws=ImpairmentSettings(
         dac_mismatch=0.02,
         dac_offset=0.02,
         iq_gain_db=0.3,
@@ -91,7 +91,9 @@ def _work_rows(folder: Path) -> Iterator[Row]:
     yield Row("max-sum-min on tdl-c", us["hard"], "us/slot")
     yield Row("max-sum-min in the paper's setting", us["paper"], "us/slot")
     for push in ("50", "250"):
-        yield Row(f"driver: tdl-c, pilots, all flaws, {push} slots a pass", us[push], "us/slot")
+        yield Row(
+            f"driver: tdl-c, pilots, all impairments, {push} slots a pass", us[push], "us/slot"
+        )
     yield Row("driver's work over precoder's, on tdl-c", us["50"] / us["hard"], "x", at_most=1)
     yield Row("recording's work over precoder's", us["record"] / us["paper"], "x", at_most=0.2)
 

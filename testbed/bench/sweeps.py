@@ -12,7 +12,7 @@ from sims.metrics.exact_ber import expected_errors
 from sims.sweep.engine import Progress, choose_pool, run_sweep
 from sims.sweep.local import usable_cores
 from sims.sweep.plan import Point, make_plan
-from sims.sweep.record import open_record
+from sims.sweep.record import open_checkpoint
 from sims.sweep.settings import MeasureSettings
 from testbed.bench.row import Row
 
@@ -37,7 +37,7 @@ def _sweep(blocks: int, workers: int) -> _Cost:
 
     began = time.perf_counter()
     plan = make_plan(points)
-    run_sweep(plan, open_record(plan, None), choose_pool(plan, workers, None), watch=watch)
+    run_sweep(plan, open_checkpoint(plan, None), choose_pool(plan, workers, None), watch=watch)
     return _Cost(time.perf_counter() - began, peak)
 
 

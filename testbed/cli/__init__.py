@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from testbed.cli import bench, channel, compare, link, radio, sweeps
-from testbed.system.terminal import complain, say
+from testbed.system.terminal import info, warn
 
 app = typer.Typer(
     help="One-bit massive MIMO precoding over multi-tap channels, simulated or through a radio.",
@@ -24,7 +24,7 @@ def _show_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
-        say(f"onebit-testbed {version('onebit-testbed')}")
+        info(f"onebit-testbed {version('onebit-testbed')}")
         raise typer.Exit
 
 
@@ -51,5 +51,5 @@ def main() -> None:
             raise
         from testbed.system.errors import describe
 
-        complain(f"error: {describe(error)}")
+        warn(f"error: {describe(error)}")
         sys.exit(2 if isinstance(error, ValueError) else 1)

@@ -13,7 +13,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from testbed.system.terminal import say
+from testbed.system.terminal import info
 
 if TYPE_CHECKING:
     from sdr.radios.settings import RadioSettings
@@ -110,7 +110,9 @@ def _cable(settings: "RadioSettings") -> str:
     with stop_signals() as signals, contextlib.closing(BurstLink(settings, 1, 1, hooks)) as link:
         for number in range(_CABLE_BURSTS):
             payload = known_symbols("cable test", _CABLE_SYMBOLS, number)
-            errors.append(np.mean(np.abs(link.insist(payload[None]).payload - payload) ** 2) / 2)
+            errors.append(
+                np.mean(np.abs(link.send_with_retry(payload[None]).payload - payload) ** 2) / 2
+            )
     evm, report = float(np.sqrt(np.mean(errors))), link.report()
     found = (
         f"{'emulated, ' * link.emulated}EVM {evm:.2%}, gains TX {report['tx_gain_db']:g} dB and "
@@ -129,7 +131,7 @@ def _passes(name: str, check: Callable[[], str]) -> bool:
         verdict, text = "ok", check()
     except RuntimeError as error:
         verdict, text = "FAILED", str(error)
-    say(f"{verdict:8}{name:16}" + text.replace("\n", "\n" + " " * 24))
+    info(f"{verdict:8}{name:16}" + text.replace("\n", "\n" + " " * 24))
     return verdict == "ok"
 
 
@@ -143,7 +145,7 @@ def examine(source: str, overrides: Sequence[str], cable: bool) -> bool:
     if radio.backend != "pluto":
         if cable:
             raise ValueError(f"--cable needs radio.backend = pluto, not {radio.backend}")
-        say(f"{'-':8}{'radio':16}not needed: radio.backend is {radio.backend}")
+        info(f"{'-':8}{'radio':16}not needed: radio.backend is {radio.backend}")
         return True
     checks: dict[str, Callable[[], str]] = {
         "extra `pluto`": functools.partial(_packages, "pluto"),
@@ -156,5 +158,5 @@ def examine(source: str, overrides: Sequence[str], cable: bool) -> bool:
         checks["cable"] = functools.partial(_cable, radio)
     healthy = all(_passes(name, check) for name, check in checks.items())
     if healthy and not cable:
-        say(f"{'-':8}{'cable':16}not tested: fit the 30 dB attenuator, and add --cable")
+        info(f"{'-':8}{'cable':16}not tested: fit the 30 dB attenuator, and add --cable")
     return healthy

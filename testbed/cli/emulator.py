@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from sdr.radios.pluto.emulator.scene import Echo, Scene
 from sdr.radios.pluto.emulator.server import Emulator
 from testbed.roles.signals import stop_signals
-from testbed.system.terminal import complain, say
+from testbed.system.terminal import info, warn
 
 
 def _echo(text: str) -> Echo:
@@ -74,9 +74,9 @@ def emulate(scene: Scene, port: int, command: Sequence[str]) -> int:
         uri, rx_uri = emulator.uris[0], emulator.uris[-1]
         keys = f"radio.uri={uri}" + (f" radio.rx_uri={rx_uri}" if scene.radios == 2 else "")
         if command:
-            complain(f"Emulated Pluto (no hardware): {keys}")
+            warn(f"Emulated Pluto (no hardware): {keys}")
             return _run([w.replace("{uri}", uri).replace("{rx_uri}", rx_uri) for w in command])
-        say(f"Emulated Pluto (no hardware): {keys}")
-        say("Press Ctrl-C to stop.")
+        info(f"Emulated Pluto (no hardware): {keys}")
+        info("Press Ctrl-C to stop.")
         while True:
             time.sleep(3600)

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from testbed.cli.options import ConfigArgument, FolderArgument, OutOption, SetOption
-from testbed.system.terminal import say
+from testbed.system.terminal import info
 
 app = typer.Typer()
 RecordOption = Annotated[
@@ -88,7 +88,7 @@ def keys(
     from testbed.transport.keys import make_keys
 
     make_keys(folder)
-    say(f"Keys are in {folder}. Copy to each host, and name the folder in wire.keys:")
-    say("  the driver's host:    driver.key_secret, precoder.key, receiver.key")
-    say("  the precoder's host:  precoder.key_secret, driver.key")
-    say("  the receiver's host:  receiver.key_secret, driver.key")
+    info(f"Keys are in {folder}. Copy to each host, and name the folder in wire.keys:")
+    info("  the driver's host:    driver.key_secret, precoder.key, receiver.key")
+    info("  the precoder's host:  precoder.key_secret, driver.key")
+    info("  the receiver's host:  receiver.key_secret, driver.key")

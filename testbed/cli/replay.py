@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from sdr.outputs.sigmf_recording import read_samples
-from sims.metrics.ber_counter import Meter
+from sims.metrics.ber_counter import BerCounter
 from testbed.config import load_config
 from testbed.reports import summary
 from testbed.reports.run_view import say_table
 from testbed.results import CONFIG, RECORDING, RESULT, Result, read_result
-from testbed.system.terminal import complain, say
+from testbed.system.terminal import info, warn
 
 
 def recount(folder: Path, slots: int | None) -> Result:
@@ -16,16 +16,16 @@ def recount(folder: Path, slots: int | None) -> Result:
     if not (folder / RECORDING).is_dir():
         raise ValueError(f"{folder} has no recording; make one with `onebit run --record`")
     config = load_config(folder / CONFIG)
-    link, meter = config.link, Meter(config)
+    link, counter = config.link, BerCounter(config)
     left = link.blocks * link.slots_per_block if slots is None else slots
     for samples in read_samples(folder / RECORDING):
         if samples.shape[1] != link.users or len(samples) > link.slots_per_block:
             raise ValueError(f"the recording in {folder} does not belong to its {CONFIG}")
         if left <= 0:
             break
-        meter.add(samples[:left])
+        counter.add(samples[:left])
         left -= len(samples)
-    return meter.counts()
+    return counter.counts()
 
 
 def replay(folder: Path) -> int:
@@ -34,15 +34,15 @@ def replay(folder: Path) -> int:
     # The driver records a little ahead of the receiver, so a stopped run recorded more.
     counts = recount(folder, stored["slots"]["counted_to"] if stored else None)
     say_table(summary.count_table(counts))
-    say(f"\nSlots: {counts['slots']['received']:,} replayed, {counts['slots']['lost']:,} lost.")
+    info(f"\nSlots: {counts['slots']['received']:,} replayed, {counts['slots']['lost']:,} lost.")
     if stored is None:
         return 0
-    say(f"The recorded run was {stored['status']}. {stored['radio'].get('summary', '')}")
+    info(f"The recorded run was {stored['status']}. {stored['radio'].get('summary', '')}")
     keys = ("bits", "bit_errors")
     if [[user[key] for key in keys] for user in counts["users"]] != [
         [user[key] for key in keys] for user in stored["users"]
     ]:
-        complain(f"These counts differ from those in {RESULT}: a file was cut short or changed.")
+        warn(f"These counts differ from those in {RESULT}: a file was cut short or changed.")
         return 1
-    say(f"The counts are the same as in {RESULT}.")
+    info(f"The counts are the same as in {RESULT}.")
     return 0

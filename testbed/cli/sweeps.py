@@ -10,7 +10,7 @@ from testbed.cli.options import (
     SetOption,
     WorkersOption,
 )
-from testbed.system.terminal import say
+from testbed.system.terminal import info
 
 app = typer.Typer()
 
@@ -31,7 +31,7 @@ def sweep(
     print_table(points_table(result.rows))
     if result.targets:
         print_table(targets_table(result.targets))
-    say(f"\nAll simulated; nothing went through a radio. Report: {result.folder / 'report.html'}")
+    info(f"\nAll simulated; nothing went through a radio. Report: {result.folder / 'report.html'}")
 
 
 @app.command()
@@ -40,7 +40,7 @@ def report(folder: FolderArgument) -> None:
     from testbed.reports.html_report import draw
 
     for path in draw(folder):
-        say(str(path))
+        info(str(path))
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """The config: a file or preset, then `--set` overrides, checked into one frozen object."""
 
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,7 @@ class Config(Experiment):
     def to_toml(self) -> str:
         """The config in full, as a file that gives the same config again."""
         table = {key: v for key, v in self.model_dump(exclude_none=True).items() if v != {}}
+        table = {key.replace("flaws", "impairments"): value for key, value in table.items()}
         return tomli_w.dumps({"format": CONFIG_FORMAT, **table})
 
 
@@ -57,6 +59,11 @@ def known_keys() -> list[str]:
     return keys
 
 
+def stored_key(key: str) -> str:
+    """`[impairments]` and `[flaws]` are one section. Results and the wire name it `flaws`."""
+    return re.sub(r"^(sweep\.)?impairments\b", r"\1flaws", key)
+
+
 def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
         if isinstance(value, dict):
@@ -66,7 +73,8 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 
 def _unknown(key: str) -> str:
-    keys, (section, _, last) = known_keys(), key.rpartition(".")
+    keys = [known.replace("flaws.", "impairments.") for known in known_keys()]
+    section, _, last = key.replace("flaws.", "impairments.").rpartition(".")
     if inside := [known for known in keys if known.startswith(f"{key}.")]:
         return f"{key} is a section, not a key; it has {', '.join(inside)}"
     if moved := [known for known in keys if known.rpartition(".")[2] == last]:
@@ -95,11 +103,11 @@ def _build(values: Mapping[str, Any], where: Callable[[str], str] = lambda key: 
     keys = known_keys()
     table: dict[str, Any] = {}
     for key, value in values.items():
-        if (name := key.removeprefix("sweep.")) not in keys:
+        if stored_key(name := key.removeprefix("sweep.")) not in keys:
             raise ValueError(where(key) + _unknown(name))
         if name != key and not (isinstance(value, list) and value):
             raise ValueError(f"{where(key)}{key} must be a list of values, as in [1, 2]")
-        section, dot, rest = key.partition(".")
+        section, dot, rest = (key if name != key else stored_key(key)).partition(".")
         if dot:
             table.setdefault(section, {})[rest] = value
         else:
@@ -108,6 +116,7 @@ def _build(values: Mapping[str, Any], where: Callable[[str], str] = lambda key: 
         return Config.model_validate(table)
     except ValidationError as error:
         key, complaint = _complaint(error)
+        key = {stored_key(typed): typed for typed in values}.get(key, key)
         raise ValueError(where(key) + (f"{key}: " if key else "") + complaint) from None
 
 
@@ -179,16 +188,20 @@ def load_config(
         return f"{path}, line {numbers[-1]}: " if numbers else f"{path}: "
 
     for key, value in _flatten(table):
-        if key in values:
+        if stored_key(key) in map(stored_key, values):
             raise ValueError(f"{in_file(key)}a duplicate key {key}, in another spelling; keep one")
         values[key] = _anchored(key, value, path.parent)
     check_format(values.pop("format", CONFIG_FORMAT), CONFIG_FORMAT, path)
     from_file = set(values)
     for key, value in _parsed(overrides):
+        for other in list(values):
+            if other != key and stored_key(other) == stored_key(key):
+                del values[other]
         values[key] = _anchored(key, value, Path())
         from_file.discard(key)
-        if f"sweep.{key}" in values:
-            values[f"sweep.{key}"] = [values[key]]
+        for other in values:
+            if stored_key(other) == stored_key(f"sweep.{key}"):
+                values[other] = [values[key]]
     config = _build(values, lambda key: in_file(key) if key in from_file else "")
     models = [config.channel.model, *config.sweep.get("channel.model", [])]
     has_path = config.channel.path or "channel.path" in config.sweep

@@ -20,7 +20,7 @@ from sims.metrics.tally import Estimate
 from sims.plots.curves import MAX_PLOTS, sweep_figures
 from sims.plots.link import constellation_figure, user_ber_figure
 from sims.plots.style import footnote, method_label, save
-from sims.sweep.record import CHECKPOINT, Record, dotted, load_record
+from sims.sweep.record import CHECKPOINT, Checkpoint, dotted, load_checkpoint
 from sims.sweep.tables import point_rows, target_rows, user_rows
 from testbed.reports.page import Page, Section, write_page
 from testbed.reports.sweep_view import ber_cells, points_table, targets_table
@@ -62,14 +62,14 @@ def _small_print(page: Page) -> str:
     return f"Incomplete ({page.status}). " * (page.status != "complete") + page.origin
 
 
-def _simulated_only(record: Record) -> str:
+def _simulated_only(record: Checkpoint) -> str:
     """What a sweep simulated, as a sentence."""
     phrases = record.simulated[:12] + ["more"] * (len(record.simulated) > 12)
     return f"Simulated: {'; '.join([*phrases, 'DACs and noise'])}. Nothing went through a radio."
 
 
 def _sweep_page(folder: Path) -> tuple[Page, list[Path]]:
-    record = load_record(folder)
+    record = load_checkpoint(folder)
     rows, status, reason = point_rows(record), record.status, record.reason
     if status == "running":
         reason = "the sweep was killed, or is still at work. The same --out resumes it."
@@ -119,7 +119,9 @@ def _run_page(folder: Path) -> tuple[Page, list[Path]]:
     page = Page(title, result["status"], result["reason"], origin, list(result["warnings"]))
     if lost := result["slots"]["lost"]:
         worst = result["total"]["ber_if_lost_wrong"]
-        page.warnings.append(f"{lost:,} slots were lost. Were all their bits wrong, BER = {worst}")
+        page.warnings.append(
+            f"{lost:,} slots were lost. Worst-case BER, counting lost bits as errors: {worst}"
+        )
 
     small_print = _small_print(page)
     users, total = [_estimate(row) for row in result["users"]], _estimate(result["total"])

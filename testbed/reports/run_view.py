@@ -14,7 +14,7 @@ from rich.text import Text
 
 from testbed.reports import summary
 from testbed.results import Result, read_result
-from testbed.system.terminal import printable, say
+from testbed.system.terminal import info, printable
 from testbed.transport.messages import Outcome
 
 
@@ -23,20 +23,20 @@ def say_table(table: RenderableType) -> None:
     console = Console(width=200, color_system=None, force_jupyter=False)
     with console.capture() as captured:
         console.print(table)
-    say("\n".join(line.rstrip() for line in captured.get().splitlines()))
+    info("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 def show_result(result: Result) -> None:
     """Print the counts and what goes with them, if anything was measured."""
     if result["slots"]["received"] or result["slots"]["lost"]:
-        say()
+        info()
         say_table(summary.count_table(result))
-        say()
+        info()
         if result["timing"]["slot_rate_hz"]:
             say_table(summary.timing_table(result))
-            say()
+            info()
         for line in summary.closing_lines(result):
-            say(line)
+            info(line)
 
 
 class View:
@@ -51,7 +51,7 @@ class View:
             with contextlib.suppress(OSError):
                 live.console.print(Text(printable(text)))
         elif not self._quiet:
-            say(text)
+            info(text)
 
     def ended(self, outcome: Outcome) -> None:
         if outcome.status != "complete":
@@ -96,7 +96,7 @@ class View:
                     live.update(self._panel(result, live.console.height), refresh=True)
                 elif (elapsed := time.monotonic() - began) > next_line_s:
                     next_line_s = elapsed + min(60.0, max(1.0, elapsed / 5))
-                    say(summary.progress_line(result))
+                    info(summary.progress_line(result))
 
     @staticmethod
     def _panel(result: Result, height: int) -> RenderableType:

@@ -98,13 +98,13 @@ def closing_lines(result: Result) -> list[str]:
     if slots["lost"]:
         worst = result["total"]["ber_if_lost_wrong"]
         lines.append(
-            f"Lost slots are not in the counts. Were all their bits wrong: BER {worst:.3e}."
+            f"Lost slots are not in the counts. Worst-case BER, counting lost bits as errors: {worst:.3e}."
         )
     chosen = result["config"]["precoder"]
     if chosen["solver"] == "native" and chosen["method"] in RULES:
         lines.append(f"Programs passed from the native solver to HiGHS: {result['fallbacks']:,}.")
     if result["ignored_messages"]:
-        lines.append(f"Damaged or repeated messages passed over: {result['ignored_messages']:,}.")
+        lines.append(f"Damaged or repeated messages ignored: {result['ignored_messages']:,}.")
     if summary := result["radio"].get("summary"):
         lines.append(str(summary))
     return lines

@@ -8,7 +8,7 @@ from typing import Any
 
 from sims.sweep.engine import Progress
 from sims.sweep.tables import Row
-from testbed.system.terminal import say
+from testbed.system.terminal import info
 
 _LINE_S = 5.0
 _MAX_LINES = 200
@@ -49,7 +49,7 @@ def progress_view() -> Iterator[Callable[[Progress], None]]:
         elapsed = time.monotonic() - began
         if elapsed >= due or now.points_done == now.points:
             due = elapsed + max(_LINE_S, elapsed / 20)  # a night's log stays short
-            say(_status(now))
+            info(_status(now))
 
     yield print_line
 
@@ -113,8 +113,8 @@ def print_table(table: list[list[str]]) -> None:
     """Print cells in aligned columns, after a blank line. A long table is cut short."""
     shown = table[: _MAX_LINES + 1]
     widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
-    say()
+    info()
     for line in shown:
-        say("  ".join(cell.ljust(w) for cell, w in zip(line, widths, strict=True)).rstrip())
+        info("  ".join(cell.ljust(w) for cell, w in zip(line, widths, strict=True)).rstrip())
     if len(table) > len(shown):
-        say(f"... and {len(table) - len(shown):,} more rows in the CSV file")
+        info(f"... and {len(table) - len(shown):,} more rows in the CSV file")

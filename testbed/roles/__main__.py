@@ -13,7 +13,7 @@ from typing import cast
 
 from testbed.config import Config
 from testbed.roles.base import Job
-from testbed.roles.registry import make_player
+from testbed.roles.registry import make_role
 from testbed.system.errors import describe
 from testbed.transport.messages import EXIT_CODES, Outcome, Role
 
@@ -34,15 +34,15 @@ class _Pipe:
 
 
 def main() -> int:
-    role, audience = cast(Role, sys.argv[1]), _Pipe(int(sys.argv[2]))
+    role, observer = cast(Role, sys.argv[1]), _Pipe(int(sys.argv[2]))
     try:
         with open(0, "rb", buffering=0, closefd=False) as orders:  # unbuffered: one line, no more
             given = json.loads(orders.readline())
         given |= {"config": Config.model_validate(given["config"]), "folder": Path(given["folder"])}
-        outcome = make_player(role, Job(**given), audience).play(orders=0)
+        outcome = make_role(role, Job(**given), observer).run(orders=0)
     except Exception as error:
         outcome = Outcome(status="failed", reason=f"{role}: {describe(error)}")
-        audience.ended(outcome)
+        observer.ended(outcome)
     return EXIT_CODES[outcome.status]
 
 

@@ -14,14 +14,14 @@ from typing import ClassVar, Protocol
 
 from testbed.config import Config
 from testbed.results import versions
-from testbed.roles.scheduling import stand_aside
+from testbed.roles.scheduling import lower_priority
 from testbed.roles.signals import read_signal, stop_signals
 from testbed.system.errors import describe
-from testbed.transport.control import Control, Hub, Spoke, Stopped, Terms
+from testbed.transport.control import Control, HandshakeParams, Hub, Spoke, Stopped
 from testbed.transport.latency import Stopwatch
-from testbed.transport.messages import EXIT_CODES, Facts, Outcome, Role, Start, shared_settings
+from testbed.transport.messages import EXIT_CODES, Outcome, Role, RoleStats, Start, shared_settings
 from testbed.transport.sockets import LinkError, Sockets
-from testbed.transport.streams import Inlet, Outlet, Stream, streams
+from testbed.transport.streams import Publisher, Stream, Subscriber, streams
 
 _MOST_WARNINGS = 20
 
@@ -40,7 +40,7 @@ class Job:
     """Whether the folder names the roles' meeting place; one made up by the receiver cannot."""
 
 
-class Audience(Protocol):
+class Observer(Protocol):
     """Whoever started the role: the user's terminal, or the supervisor."""
 
     def note(self, text: str) -> None:
@@ -50,20 +50,20 @@ class Audience(Protocol):
         """Hear the outcome, as soon as there is one; called once."""
 
 
-class Player(abc.ABC):
+class RoleProcess(abc.ABC):
     """One role. Its work runs on the main thread; heartbeats and signals have their own."""
 
     role: ClassVar[Role]
     grace_s = 1.5
     """How long the work may take to unwind after a stop, before the process ends regardless."""
 
-    def __init__(self, job: Job, audience: Audience) -> None:
-        self.job, self.config, self.audience = job, job.config, audience
+    def __init__(self, job: Job, observer: Observer) -> None:
+        self.job, self.config, self.observer = job, job.config, observer
         self.taps, self.slots, self.samples = streams(job.config.link, job.config.wire.batch)
         self.stopwatch = Stopwatch()
         self._warnings: list[str] = []
-        self._outlets: list[Outlet] = []
-        self._inlets: list[Inlet] = []
+        self._publishers: list[Publisher] = []
+        self._subscribers: list[Subscriber] = []
         self._rested_s = 0.0
         self._versions = versions()
         self._done = threading.Event()
@@ -81,13 +81,15 @@ class Player(abc.ABC):
         """Do what must follow any ending; gives the outcome that then holds."""
         return outcome
 
-    def facts(self) -> Facts:
+    def facts(self) -> RoleStats:
         """What this role has done so far. The control thread calls it."""
         control = getattr(self, "control", None)
-        return Facts(
-            positions={outlet.stream.channel: outlet.position for outlet in self._outlets},
-            lost=sum(inlet.lost for inlet in self._inlets),
-            ignored=sum(inlet.ignored for inlet in self._inlets)
+        return RoleStats(
+            positions={
+                publisher.stream.channel: publisher.position for publisher in self._publishers
+            },
+            lost=sum(subscriber.lost for subscriber in self._subscribers),
+            ignored=sum(subscriber.ignored for subscriber in self._subscribers)
             + (control.ignored if control else 0),
             warnings=list(self._warnings),
             times=self.stopwatch.times(),
@@ -98,16 +100,16 @@ class Player(abc.ABC):
         """Show a warning once, and keep it with the results."""
         if text not in self._warnings and len(self._warnings) < _MOST_WARNINGS:
             self._warnings.append(text)
-            self.audience.note(f"warning: {text}")
+            self.observer.note(f"warning: {text}")
 
-    def outlet(self, stream: Stream) -> Outlet:
-        opened = Outlet(stream, self._sockets, self.control, self.config.wire.stall_timeout_s)
-        self._outlets.append(opened)
+    def publisher(self, stream: Stream) -> Publisher:
+        opened = Publisher(stream, self._sockets, self.control, self.config.wire.stall_timeout_s)
+        self._publishers.append(opened)
         return opened
 
-    def inlet(self, stream: Stream) -> Inlet:
-        opened = Inlet(stream, self._sockets, self.control, self.config.wire.stall_timeout_s)
-        self._inlets.append(opened)
+    def subscriber(self, stream: Stream) -> Subscriber:
+        opened = Subscriber(stream, self._sockets, self.control, self.config.wire.stall_timeout_s)
+        self._subscribers.append(opened)
         return opened
 
     def rest(self, seconds: float) -> None:
@@ -118,7 +120,7 @@ class Player(abc.ABC):
 
     def busy_clock(self) -> float:
         """A clock that stands still while this role waits for another or rests."""
-        waited = sum(end.waited_s for end in (*self._outlets, *self._inlets))
+        waited = sum(end.waited_s for end in (*self._publishers, *self._subscribers))
         return time.perf_counter() - waited - self._rested_s
 
     @contextlib.contextmanager
@@ -137,16 +139,18 @@ class Player(abc.ABC):
             self.control.pause(1.0)
         raise LinkError("the receiver never confirmed the end of the run")
 
-    def play(self, orders: int | None = None) -> Outcome:
+    def run(self, orders: int | None = None) -> Outcome:
         """Run the role to its end. `orders` is the supervisor's pipe, if there is a supervisor."""
         job, wire = self.job, self.config.wire
         settings, start = shared_settings(self.config), self.start()
-        terms = Terms(self.role, settings, start, job.start_timeout_s, wire.silence_timeout_s)
+        params = HandshakeParams(
+            self.role, settings, start, job.start_timeout_s, wire.silence_timeout_s
+        )
         place = job.folder if job.meet_by_folder else None
-        use_every_core = stand_aside()
+        use_every_core = lower_priority()
         with stop_signals() as signals, Sockets(self.role, wire, place) as self._sockets:
             self.control = (Hub if self.role == "driver" else Spoke)(
-                terms, self._sockets, self.facts
+                params, self._sockets, self.facts
             )
             guard = threading.Thread(target=self._guard, args=(signals, orders), daemon=True)
             guard.start()
@@ -183,6 +187,6 @@ class Player(abc.ABC):
                     control.stop(Outcome.model_validate_json(order))
                 else:
                     control.fail("the supervisor (onebit run) was killed")
-        self.audience.ended(outcome)
+        self.observer.ended(outcome)
         if not self._done.wait(self.grace_s):
             os._exit(EXIT_CODES[outcome.status])

@@ -12,14 +12,14 @@ from precoder.bits import unpack
 from sdr.radios.base import Hooks, Radio
 from sdr.radios.registry import open_radio
 from testbed.results import RECORDING
-from testbed.roles.base import Audience, Job, Player
+from testbed.roles.base import Job, Observer, RoleProcess
 from testbed.transport.latency import DacClock
-from testbed.transport.messages import Facts
+from testbed.transport.messages import RoleStats
 from testbed.transport.sockets import LinkError
-from testbed.transport.streams import Inlet, Outlet
+from testbed.transport.streams import Publisher, Subscriber
 
 if TYPE_CHECKING:
-    from sdr.outputs.gnuradio import Tap
+    from sdr.outputs.gnuradio import GnuRadioOutput
     from sdr.outputs.sigmf_recording import Recorder
 
 _CHUNK_ENTRIES = 1 << 18  # slots times antennas in one pass: 4 MB of complex numbers
@@ -33,27 +33,27 @@ def driver_grace_s(job: Job) -> float:
     return 3.0 if job.config.radio.backend == "loopback" else 12.0
 
 
-class Driver(Player):
+class Driver(RoleProcess):
     role = "driver"
 
-    def __init__(self, job: Job, audience: Audience) -> None:
-        super().__init__(job, audience)
+    def __init__(self, job: Job, observer: Observer) -> None:
+        super().__init__(job, observer)
         self.grace_s = driver_grace_s(job)
         rate_hz = job.config.wire.slot_rate_hz
         self._clock = DacClock(rate_hz) if rate_hz else None
         self._radio_facts: dict[str, Any] = {}
         self._recorder: Recorder | None = None
-        self._tap: Tap | None = None
+        self._tap: GnuRadioOutput | None = None
         self._upkeep_at = 0.0
 
-    def facts(self) -> Facts:
+    def facts(self) -> RoleStats:
         late = self._clock.late if self._clock else 0
         return super().facts().model_copy(update={"radio": self._radio_facts, "late": late})
 
     def work(self) -> None:
         config = self.config
-        taps, samples = self.outlet(self.taps), self.outlet(self.samples)
-        slots = self.inlet(self.slots)
+        taps, samples = self.publisher(self.taps), self.publisher(self.samples)
+        slots = self.subscriber(self.slots)
         with contextlib.ExitStack() as stack:
             hooks = Hooks(self.warn, self.control.check)
             radio = open_radio(config.radio, config.simulator(), config.link.snr_db, hooks)
@@ -82,9 +82,9 @@ class Driver(Player):
         config, start = self.config, self.control.start
         self._upkeep(radio)
         if config.wire.tap:
-            from sdr.outputs.gnuradio import Tap
+            from sdr.outputs.gnuradio import GnuRadioOutput
 
-            self._tap = stack.enter_context(contextlib.closing(Tap(config.wire.tap)))
+            self._tap = stack.enter_context(contextlib.closing(GnuRadioOutput(config.wire.tap)))
         if self.job.record:
             from sdr.outputs.sigmf_recording import Recorder
 
@@ -106,10 +106,10 @@ class Driver(Player):
     def _upkeep(self, radio: Radio) -> None:
         self._radio_facts, self._upkeep_at = radio.report(), self.control.now + _UPKEEP_S
 
-    def _sound(self, radio: Radio, outlet: Outlet) -> int:
+    def _sound(self, radio: Radio, publisher: Publisher) -> int:
         """Publish the next block's taps. Gives how many blocks the precoder may have in hand."""
-        payload = np.asarray(radio.sound(outlet.position), "<c16").tobytes()
-        outlet.send_taps(payload)
+        payload = np.asarray(radio.sound(publisher.position), "<c16").tobytes()
+        publisher.send_taps(payload)
         ahead = min(radio.blocks_ahead, max(1, _TAPS_AHEAD_BYTES // len(payload)))
         if rate_hz := self.config.wire.slot_rate_hz:
             # No more than it takes to keep the DAC's buffer full, or lateness would be hidden.
@@ -117,27 +117,29 @@ class Driver(Player):
             ahead = min(ahead, 1 + math.ceil(buffered))
         return ahead
 
-    def _carry(self, radio: Radio, block: int, inlet: Inlet, outlet: Outlet) -> None:
+    def _carry(
+        self, radio: Radio, block: int, subscriber: Subscriber, publisher: Publisher
+    ) -> None:
         link, clock = self.config.link, self._clock
         most = max(1, _CHUNK_ENTRIES // link.antennas)
         step = (min(most, clock.step) if clock else most) * self.slots.row_bytes
         end = (block + 1) * link.slots_per_block
         radio.begin(block)
-        while inlet.position < end:
-            waiting = inlet.take(most)
+        while subscriber.position < end:
+            waiting = subscriber.take(most)
             for start in range(0, len(waiting), step):
-                self._pass_on(radio, waiting[start : start + step], outlet)
-            if inlet.position < end and len(waiting) < most * self.slots.row_bytes:
+                self._pass_on(radio, waiting[start : start + step], publisher)
+            if subscriber.position < end and len(waiting) < most * self.slots.row_bytes:
                 # Let slots gather: a pass costs about the same for a hundred as for one.
                 self.rest(_GATHER_S)
             if self.control.now > self._upkeep_at:
                 self._upkeep(radio)
                 if self._recorder:
                     self._recorder.flush()
-        if outlet.position != end:
+        if publisher.position != end:
             raise LinkError(f"the radio gave the wrong number of samples for block {block}")
 
-    def _pass_on(self, radio: Radio, packed: bytes, outlet: Outlet) -> None:
+    def _pass_on(self, radio: Radio, packed: bytes, publisher: Publisher) -> None:
         slots, clock = len(packed) // self.slots.row_bytes, self._clock
         if clock and (wait_s := clock.wait_s(slots)):
             self.rest(wait_s)
@@ -152,4 +154,4 @@ class Driver(Player):
         if self._tap and len(samples):
             self._tap.send(samples)
         self.stopwatch.add(time.perf_counter() - since, slots)
-        outlet.send(np.asarray(samples, "<c8").tobytes(), len(samples))
+        publisher.send(np.asarray(samples, "<c8").tobytes(), len(samples))

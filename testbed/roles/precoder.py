@@ -8,9 +8,9 @@ import numpy as np
 from precoder.api import packed_slots
 from precoder.arrays import Complex
 from precoder.registry import BUILT_IN
-from testbed.roles.base import Player
-from testbed.transport.messages import Facts
-from testbed.transport.streams import Outlet
+from testbed.roles.base import RoleProcess
+from testbed.transport.messages import RoleStats
+from testbed.transport.streams import Publisher
 
 
 @contextlib.contextmanager
@@ -33,32 +33,32 @@ def _on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
         yield
 
 
-class Precoder(Player):
+class Precoder(RoleProcess):
     role = "precoder"
     _fallbacks = 0
 
-    def facts(self) -> Facts:
+    def facts(self) -> RoleStats:
         return super().facts().model_copy(update={"fallbacks": self._fallbacks})
 
     def work(self) -> None:
         link = self.config.link
-        inlet, outlet = self.inlet(self.taps), self.outlet(self.slots)
-        outlet.await_reader()
+        subscriber, publisher = self.subscriber(self.taps), self.publisher(self.slots)
+        publisher.await_reader()
         blocks = range(self.control.start.first_block, link.blocks)
         for block in blocks:
-            taps = np.frombuffer(inlet.take(), "<c16").reshape(-1, link.users, link.antennas)
+            taps = np.frombuffer(subscriber.take(), "<c16").reshape(-1, link.users, link.antennas)
             if block == blocks.start:
                 self._prepare(taps)
             with self.timed_block():
-                self._send_block(block, taps, outlet)
-        outlet.end()
+                self._send_block(block, taps, publisher)
+        publisher.end()
         self.await_verdict()
 
     def _prepare(self, taps: Complex) -> None:
         """Check the method against the first taps, and load its kernels before the clock runs."""
         config = self.config
         message = "Compiling the precoder's kernels. This happens once; later runs start at once."
-        with _on_first_compile(lambda: self.audience.note(message)):
+        with _on_first_compile(lambda: self.observer.note(message)):
             if advice := config.check_method(taps):
                 self.warn(advice)
             if config.precoder.method in BUILT_IN:
@@ -66,8 +66,8 @@ class Precoder(Player):
                 tiny = np.exp(1j * np.arange(8.0) ** 2).reshape(2, 1, 4)
                 config.design(tiny, np.zeros((few, 1), np.int64))
 
-    def _send_block(self, block: int, taps: Complex, outlet: Outlet) -> None:
+    def _send_block(self, block: int, taps: Complex, publisher: Publisher) -> None:
         batch, sender = self.config.wire.batch, self.config.sender(taps)
         pieces = packed_slots(sender, self.config.payload(block), batch)
-        outlet.send_as_made(pieces, batch, self.stopwatch)
+        publisher.send_as_made(pieces, batch, self.stopwatch)
         self._fallbacks += sender.fallbacks

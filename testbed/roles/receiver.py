@@ -6,9 +6,9 @@ import time
 
 import numpy as np
 
-from sims.metrics.ber_counter import Meter
-from testbed.results import UNDER_WAY, Ledger
-from testbed.roles.base import Audience, Job, Player
+from sims.metrics.ber_counter import BerCounter
+from testbed.results import UNDER_WAY, ResultWriter
+from testbed.roles.base import Job, Observer, RoleProcess
 from testbed.system.errors import describe
 from testbed.transport.messages import Outcome, Start
 
@@ -16,15 +16,15 @@ _CHUNK_ENTRIES = 1 << 16
 _POINTS_EVERY_S = 30.0
 
 
-class Receiver(Player):
+class Receiver(RoleProcess):
     role = "receiver"
     grace_s = 3.0
 
-    def __init__(self, job: Job, audience: Audience) -> None:
-        super().__init__(job, audience)
+    def __init__(self, job: Job, observer: Observer) -> None:
+        super().__init__(job, observer)
         assert job.folder
-        self._ledger = Ledger(job.folder, job.config)
-        self._meter = Meter(job.config, self._ledger.earlier["checkpoint"])
+        self._writer = ResultWriter(job.folder, job.config)
+        self._counter = BerCounter(job.config, self._writer.earlier["checkpoint"])
         self._counting, self._writing = threading.Lock(), threading.Lock()
         self._first: tuple[float, int] | None = None
         self._rate: float | None = None
@@ -32,22 +32,24 @@ class Receiver(Player):
         self._final: Outcome | None = None
 
     def start(self) -> Start:
-        earlier = self._ledger.earlier
+        earlier = self._writer.earlier
         emulated = earlier["radio"].get("emulated") if earlier["total"]["bits"] else None
-        return Start(first_block=self._meter.block, resumed=self.job.resumed, emulated=emulated)
+        return Start(first_block=self._counter.block, resumed=self.job.resumed, emulated=emulated)
 
     def work(self) -> None:
-        link, meter = self.config.link, self._meter
-        inlet = self.inlet(self.samples)
+        link, counter = self.config.link, self._counter
+        subscriber = self.subscriber(self.samples)
         threading.Thread(target=self._keep_saving, daemon=True).start()
-        for block in range(meter.block, link.blocks):
+        for block in range(counter.block, link.blocks):
             with self.timed_block():
-                while meter.block == block:
+                while counter.block == block:
                     self.control.check()
-                    self._count(inlet.take(max(1, _CHUNK_ENTRIES // link.users)), inlet.position)
-        inlet.end()
+                    self._count(
+                        subscriber.take(max(1, _CHUNK_ENTRIES // link.users)), subscriber.position
+                    )
+        subscriber.end()
         outcome = Outcome(status="complete")
-        if lost := meter.counts()["slots"]["lost"]:
+        if lost := counter.counts()["slots"]["lost"]:
             outcome = Outcome(status="failed", reason=f"the radio lost {lost:,} slot(s)")
         # The others hear that the run is complete only once that is on disk.
         self._save(outcome, points=True)
@@ -57,7 +59,7 @@ class Receiver(Player):
         since = time.perf_counter()
         samples = np.frombuffer(payload, "<c8").reshape(-1, self.config.link.users)
         with self._counting:
-            self._meter.add(samples)
+            self._counter.add(samples)
         self.stopwatch.add(time.perf_counter() - since, len(samples))
         if self._first is None:
             self._first, self._first_slot_time = (since, position), time.time()
@@ -83,13 +85,13 @@ class Receiver(Player):
             if self._final:
                 return
             with self._counting:
-                meter = self._meter.snapshot()
+                counter = self._counter.snapshot()
             facts = self.control.status().facts
-            self._ledger.write(meter, outcome, facts, self._rate, self._first_slot_time)
+            self._writer.write(counter, outcome, facts, self._rate, self._first_slot_time)
             if outcome is not UNDER_WAY:
                 self._final = outcome
             if points:
-                self._ledger.write_points(meter)
+                self._writer.write_points(counter)
 
     def wrap_up(self, outcome: Outcome) -> Outcome:
         if outcome.status == "complete" and not self._final:
@@ -97,5 +99,5 @@ class Receiver(Player):
         try:
             self._save(outcome, points=True)
         except OSError as error:
-            self.audience.note(f"warning: the last counts were not saved: {describe(error)}")
+            self.observer.note(f"warning: the last counts were not saved: {describe(error)}")
         return self._final or outcome

@@ -7,16 +7,18 @@ from pathlib import Path
 from precoder import limits
 from precoder.registry import find_method
 from testbed.config import Config
-from testbed.roles.base import Audience, Job, Player
+from testbed.roles.base import Job, Observer, RoleProcess
 from testbed.transport import frames
 from testbed.transport.keys import Keys
 from testbed.transport.messages import Role
 
 
-def make_player(role: Role, job: Job, audience: Audience) -> Player:
+def make_role(role: Role, job: Job, observer: Observer) -> RoleProcess:
     """The role's player. Only its own module is imported, which keeps each process lean."""
-    player: Player = pkgutil.resolve_name(f"testbed.roles.{role}:{role.title()}")(job, audience)
-    return player
+    process: RoleProcess = pkgutil.resolve_name(f"testbed.roles.{role}:{role.title()}")(
+        job, observer
+    )
+    return process
 
 
 def check_for(roles: Collection[Role], config: Config) -> Config:

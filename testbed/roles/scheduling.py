@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 
 
-def stand_aside() -> Callable[[], None]:
+def lower_priority() -> Callable[[], None]:
     """Keep this thread, and those that it starts, out of the solver's way, where Linux lets us.
 
     ZeroMQ's I/O threads wake for every message, and each time could push the solver off its core.

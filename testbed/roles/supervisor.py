@@ -75,7 +75,7 @@ class _Child:
         if code < 0:
             how = f"was killed by {signal.Signals(-code).name}"
         if code == -signal.SIGKILL:
-            how += " (by hand, or for want of memory)"
+            how += " (by a user or the out-of-memory killer)"
         return Outcome(status="failed", reason=f"the {self.role} {how}")
 
     def close(self) -> None:

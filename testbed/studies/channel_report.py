@@ -10,39 +10,39 @@ from sims.plots.channel import channel_figure, decibels, spectrum_figure
 from sims.plots.style import method_label, save
 from testbed.config import Config
 from testbed.system.folders import held, make_folder, require_empty
-from testbed.system.terminal import complain, say
+from testbed.system.terminal import info, warn
 
 
-def _say_taps(survey: Survey) -> None:
+def _print_taps(survey: Survey) -> None:
     powers = survey.powers.mean(axis=1)
-    say("\n Tap  Power (dB)   Share")
+    info("\n Tap  Power (dB)   Share")
     for tap, power in enumerate(powers):
         lag = None if survey.timing is None else tap - survey.timing
         role = "" if lag is None or not 0 <= lag < survey.known_count else "known"
         role += ", receivers lock here" if lag == 0 else ""
         level = f"{decibels(power):.1f}" if power else "none"
-        say(f"{tap:4}  {level:>10}  {power / powers.sum():6.1%}  {role}".rstrip())
-    say()
+        info(f"{tap:4}  {level:>10}  {power / powers.sum():6.1%}  {role}".rstrip())
+    info()
 
 
-def _say_figures(survey: Survey, symbol_rate_hz: float) -> None:
+def _print_figures(survey: Survey, symbol_rate_hz: float) -> None:
     users_db = (f"{round(float(db), 1) + 0.0:.1f}" for db in decibels(survey.powers.sum(axis=0)))
-    say(f"Each user's power (dB): {', '.join(users_db)}")
+    info(f"Each user's power (dB): {', '.join(users_db)}")
     spread = survey.delay_spread_taps
-    say(
+    info(
         f"RMS delay spread of the taps: {spread:.2f} symbols "
         f"({spread / symbol_rate_hz * 1e9:,.0f} ns at {symbol_rate_hz / 1e6:g} MHz)"
     )
     tap = "their own main taps" if survey.timing is None else f"tap {survey.timing}"
-    say(
+    info(
         f"Timing: receivers lock to {tap}; taps known from there: {survey.known_count}. "
         f"The precoder misses {survey.early:.1%} of the power before them "
         f"and {survey.late:.1%} after."
     )
     if survey.knowledge_error:
-        say(f"Error in the known taps: {decibels(survey.knowledge_error):.1f} dB of their power")
+        info(f"Error in the known taps: {decibels(survey.knowledge_error):.1f} dB of their power")
     median, high = np.percentile(survey.conditions_db, [50, 90])
-    say(
+    info(
         f"Condition number of H(f): median {median:.1f} dB, 90th percentile {high:.1f} dB, "
         f"worst {survey.conditions_db.max():.1f} dB"
     )
@@ -57,26 +57,26 @@ def show_channel(config: Config, out: Path | None) -> None:
     folder = make_folder(out, "channel")
     with held(folder):
         require_empty(folder)
-        say(f"Simulated: {', '.join(simulator.describe())}.")
+        info(f"Simulated: {', '.join(simulator.describe())}.")
         if config.radio.backend != "loopback":
-            say("The radio is not opened, so none of this is measured through it.")
+            info("The radio is not opened, so none of this is measured through it.")
         draws = simulator.model.distinct_draws
-        say(
+        info(
             f"Shape: {count_of(draws, 'draw') + ' of ' if draws else ''}"
             f"{count_of(len(survey.powers), 'tap')}, {count_of(simulator.users, 'user')}, "
             f"{count_of(simulator.antennas, 'antenna')}. "
             f"Means over {count_of(survey.blocks, 'block')}:"
         )
-        _say_taps(survey)
-        _say_figures(survey, config.channel.symbol_rate_hz)
+        _print_taps(survey)
+        _print_figures(survey, config.channel.symbol_rate_hz)
         save(channel_figure(survey, simulator.model.summary), folder / "channel")
         if advice:
-            complain(f"warning: {advice}")
+            warn(f"warning: {advice}")
         spectrum = transmit_spectrum(config)
-        say(
+        info(
             f"Transmit spectrum of {method_label(method)}, before any filter: "
             f"{spectrum.out_of_band:.1%} of the power is out of band; "
             f"ACLR {spectrum.aclr_db:.1f} dB"
         )
         save(spectrum_figure(spectrum, method), folder / "spectrum")
-    say(f"\nPlots in {folder}: channel and spectrum, as .png and .pdf")
+    info(f"\nPlots in {folder}: channel and spectrum, as .png and .pdf")

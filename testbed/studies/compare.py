@@ -1,4 +1,4 @@
-"""`onebit compare`: the SNR, time and delay that each method needs, on the same draws.
+"""`onebit compare`: the SNR, time and delay that each method needs, on the same realisations.
 
 Methods that need no SNR run first. The best of them shows roughly what each channel needs, and
 the methods that design for an SNR then try several around that and keep their best.
@@ -16,13 +16,13 @@ from sdr.channels.settings import ChannelSettings
 from sdr.files import write_atomically
 from sims.sweep.engine import choose_pool
 from sims.sweep.plan import Point, make_plan
-from sims.sweep.record import CHECKPOINT, Record
+from sims.sweep.record import CHECKPOINT, Checkpoint
 from sims.sweep.tables import METHOD, SNR, Row, grouped, target_rows, write_csv
 from testbed.config import Config, load_config
 from testbed.studies.compare_view import show
 from testbed.sweeping import grid, measure
 from testbed.system.folders import held, make_folder, require_empty
-from testbed.system.terminal import say
+from testbed.system.terminal import info
 
 LOOKAHEAD, DESIGN_SNR = "precoder.lookahead", "precoder.design_snr_db"
 DESIGN_OFFSETS_DB = (-8, -6, -4, -2, 0, 2, 4)
@@ -89,7 +89,7 @@ def _entries(base: Config, lists: dict[str, list[Any]]) -> list[_Entry]:
     return list(entries.values())
 
 
-def _curves(record: Record) -> list[Row]:
+def _curves(record: Checkpoint) -> list[Row]:
     """The rows of `targets.csv`, each with the lowest BER of its curve."""
     curves = grouped(record.points, [key for key in record.keys if key != SNR])
     return [
@@ -116,10 +116,8 @@ def _design_snrs(entry: _Entry, rows: list[Row], snrs_db: Sequence[float]) -> li
     if math.isinf(best):  # nothing to go by, so try the whole range
         low, high = min(snrs_db), max(snrs_db)
         return [low + (high - low) * step / 6 for step in range(7)]
-    is_yardstick = find_method(entry.config.precoder.method).reference
-    return [
-        round(2 * best) / 2 + offset for offset in ((0,) if is_yardstick else DESIGN_OFFSETS_DB)
-    ]
+    is_bound = find_method(entry.config.precoder.method).reference
+    return [round(2 * best) / 2 + offset for offset in ((0,) if is_bound else DESIGN_OFFSETS_DB)]
 
 
 def _cost(config: Config) -> Row:
@@ -223,7 +221,7 @@ def run_comparison(
                 for point in entry.points(snrs_db, design_db)
             ],
         )
-        say("Timing each method on one core")
+        info("Timing each method on one core")
         summary = [_summary(entry, rows) for entry in entries]
         write_csv(folder / "compare.csv", summary)
         show(summary, plan, folder)

@@ -10,7 +10,7 @@ from sims.sweep.plan import Plan
 from sims.sweep.tables import Row
 from testbed.reports.page import Page, Section, write_page
 from testbed.reports.sweep_view import print_table
-from testbed.system.terminal import say
+from testbed.system.terminal import info
 
 _COLUMNS = 2
 
@@ -108,7 +108,7 @@ def show(summary: Sequence[Row], plan: Plan, folder: Path) -> None:
         f"The SNR for BER {summary[0]['target_ber']:g} with {link.antennas} antennas, "
         f"{link.users} users and {link.order}-PSK, over at most {link.blocks:,} blocks of "
         f"{link.slots_per_block:,} slots. Delay is in slots. Steady leaves out a block's first "
-        "taps - 1 slots. Names in brackets are yardsticks, not one-bit signals."
+        "taps - 1 slots. Names in brackets are bounds, not one-bit signals."
     )
     origin = f"Simulated: {'; '.join(plan.simulated)}. Nothing went through a radio."
     plot = _plot(list(channels.values()), folder / "compare", f"Simulated. {setting}")
@@ -118,4 +118,4 @@ def show(summary: Sequence[Row], plan: Plan, folder: Path) -> None:
         print_table([[name, *table[0][1:]], *table[1:]])
     page = Page("Comparison of methods", "complete", None, origin, plan.warnings, sections)
     report = write_page(page, folder)
-    say(f"\n{setting}\nAll simulated; nothing went through a radio. Report: {report}")
+    info(f"\n{setting}\nAll simulated; nothing went through a radio. Report: {report}")

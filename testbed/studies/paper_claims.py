@@ -98,11 +98,11 @@ def ahead_of_all(curves: Curves, method: str, snrs_db: Sequence[float]) -> Findi
     """Claim 2: `method` has a lower BER than every other in `curves`, at each of these SNRs."""
     verdicts, numbers = [], []
     for snr_db in snrs_db:
-        rivals = {name: curve[snr_db] for name, curve in curves.items()}
-        ours = rivals.pop(method)
-        verdicts += [below(ours, rival) for rival in rivals.values()]
-        best = min(rivals, key=lambda name: rivals[name].ber or 0)
-        numbers.append(f"{snr_db:g} dB: {method} {_text(ours)}, {best} {_text(rivals[best])}")
+        others = {name: curve[snr_db] for name, curve in curves.items()}
+        ours = others.pop(method)
+        verdicts += [below(ours, other) for other in others.values()]
+        best = min(others, key=lambda name: others[name].ber or 0)
+        numbers.append(f"{snr_db:g} dB: {method} {_text(ours)}, {best} {_text(baselines[best])}")
     return Finding(all_of(verdicts), numbers)
 
 

@@ -23,7 +23,7 @@ from testbed.reports.page import Page, Section, write_page
 from testbed.studies import paper_claims
 from testbed.sweeping import grid, measure
 from testbed.system.folders import held, make_folder, require_empty
-from testbed.system.terminal import say
+from testbed.system.terminal import info
 
 BLOCKS = {"slot-methods": 3000, "block-method": 300, "taps": 600, "constellations": 200}
 """The most blocks for each part. The first three are sweeps, each in a folder of its name."""
@@ -99,7 +99,7 @@ def make_figures(
             image = save(figure, folder / name)[0]
             page.sections.append(Section(_TITLES[name], f"For print: {name}.pdf", image))
         page.sections += _report_claims(_findings(starts, by_taps, clean, symbols, paper), folder)
-        say(f"\n{_ORIGIN}\nFigures (PNG and PDF) and report: {write_page(page, folder)}")
+        info(f"\n{_ORIGIN}\nFigures (PNG and PDF) and report: {write_page(page, folder)}")
     return folder
 
 
@@ -158,10 +158,10 @@ def _report_claims(findings: list[dict[str, paper_claims.Finding]], folder: Path
     for number, (statement, found) in enumerate(
         zip(paper_claims.STATEMENTS, findings, strict=True), 1
     ):
-        say(f"\nClaim {number}. {statement}")
+        info(f"\nClaim {number}. {statement}")
         table = [["case", "verdict", "measured (95% interval)"]]
         for case, finding in found.items():
-            say("\n      ".join([f"  {case}: {finding.verdict}", *finding.numbers]))
+            info("\n      ".join([f"  {case}: {finding.verdict}", *finding.numbers]))
             table.append([case, finding.verdict, finding.numbers[0]])
             table += [["", "", line] for line in finding.numbers[1:]]
             row = {"claim": number, "statement": statement, "case": case}

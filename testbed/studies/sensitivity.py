@@ -7,13 +7,13 @@ from sdr.files import write_atomically
 from sims.plots.curves import Curve, draw_curves
 from sims.plots.style import footnote, literal, method_label, new_figure, save
 from sims.sweep.plan import make_plan
-from sims.sweep.record import CHECKPOINT, Measured, Record
+from sims.sweep.record import CHECKPOINT, Checkpoint, Measured
 from sims.sweep.tables import METHOD, grouped
 from testbed.config import Config
 from testbed.reports.html_report import draw
 from testbed.sweeping import grid, measure
 from testbed.system.folders import held, make_folder, require_empty
-from testbed.system.terminal import say
+from testbed.system.terminal import info
 
 _AXIS_LABELS = {
     "channel.pilot_snr_db": "Pilot SNR (dB)",
@@ -40,7 +40,7 @@ def _ber_text(point: Measured) -> str:
     return f"{estimate.ber:.1e}" if estimate.ber else f"under {estimate.high:.0e}"
 
 
-def _table(key: str, record: Record) -> str:
+def _table(key: str, record: Checkpoint) -> str:
     rows = grouped(record.points, [key])
     names = [method_label(str(point.values[METHOD])) for point in rows[0]]
     lines = [[key, *names, "lowest BER first"], ["---"] * (len(names) + 2)]
@@ -50,7 +50,7 @@ def _table(key: str, record: Record) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 
-def _plot(records: dict[str, Record], stem: Path, caption: str) -> None:
+def _plot(records: dict[str, Checkpoint], stem: Path, caption: str) -> None:
     figure = new_figure(1.4 + 3.8 * len(records), 3.8)
     panels = figure.subplots(1, len(records), squeeze=False)[0]
     for axes, (key, record) in zip(panels, records.items(), strict=True):
@@ -108,4 +108,4 @@ def run_study(config: Config, out: Path | None, workers: int | None) -> None:
         )
         write_atomically(folder / "study.md", text + "\n")
         _plot(records, folder / "study", caption)
-    say(f"\n{text}\n\nResults in {folder}: study.md, study.png, and a sweep for each key")
+    info(f"\n{text}\n\nResults in {folder}: study.md, study.png, and a sweep for each key")

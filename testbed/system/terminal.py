@@ -30,11 +30,11 @@ def _write(stream: TextIO | None, text: str) -> None:
             os.dup2(nowhere.fileno(), stream.fileno())
 
 
-def say(text: str = "") -> None:
+def info(text: str = "") -> None:
     """Print a line of results or progress."""
     _write(sys.stdout, text)
 
 
-def complain(text: str) -> None:
+def warn(text: str) -> None:
     """Print a warning or an error."""
     _write(sys.stderr, text)

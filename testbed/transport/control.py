@@ -18,7 +18,16 @@ import zmq
 from testbed.system.errors import describe
 from testbed.transport import frames
 from testbed.transport.frames import Kind
-from testbed.transport.messages import Facts, Hello, Note, Outcome, Role, Start, Status, differences
+from testbed.transport.messages import (
+    ControlMessage,
+    Hello,
+    Outcome,
+    Role,
+    RoleStats,
+    Start,
+    Status,
+    differences,
+)
 from testbed.transport.sockets import Socket, Sockets
 
 BEAT_S = 0.2
@@ -32,7 +41,7 @@ class Stopped(BaseException):
 
 
 @dataclass(frozen=True)
-class Terms:
+class HandshakeParams:
     """What a role brings to the handshake, and how long it waits."""
 
     role: Role
@@ -57,10 +66,12 @@ class Control(abc.ABC):
         facts: The latest facts of the other roles.
     """
 
-    def __init__(self, terms: Terms, sockets: Sockets, report: Callable[[], Facts]) -> None:
-        self.terms, self._place, self._report = terms, sockets.place, report
-        self.run, self.start, self.now = 0, terms.start, 0.0
-        self.facts: dict[Role, Facts] = {}
+    def __init__(
+        self, params: HandshakeParams, sockets: Sockets, report: Callable[[], RoleStats]
+    ) -> None:
+        self.params, self._place, self._report = params, sockets.place, report
+        self.run, self.start, self.now = 0, params.start, 0.0
+        self.facts: dict[Role, RoleStats] = {}
         self.outcome: Outcome | None = None
         self.ignored = 0
         self._socket = self._open(sockets)
@@ -100,15 +111,15 @@ class Control(abc.ABC):
 
     def status(self) -> Status:
         """This role's facts, with those that it has heard."""
-        return Status(facts={**self.facts, self.terms.role: self._report()}, outcome=self.outcome)
+        return Status(facts={**self.facts, self.params.role: self._report()}, outcome=self.outcome)
 
     def learn(self, status: Status, sender: Role) -> None:
         """Take in a peer's facts. Only the driver speaks for others, and facts never go back."""
         with self._lock:
             for role, facts in status.facts.items():
-                known = self.facts.get(role, Facts()).positions
+                known = self.facts.get(role, RoleStats()).positions
                 fresh = all(facts.positions.get(key, 0) >= at for key, at in known.items())
-                if fresh and role != self.terms.role and sender in (role, "driver"):
+                if fresh and role != self.params.role and sender in (role, "driver"):
                     self.facts = {**self.facts, role: facts}
 
     def _serve(self) -> None:
@@ -125,7 +136,7 @@ class Control(abc.ABC):
                     self._watch()
             self._tell_all(Kind.STOP)
         except Exception as error:
-            self.fail(f"the {self.terms.role}'s control channel failed: {describe(error)}")
+            self.fail(f"the {self.params.role}'s control channel failed: {describe(error)}")
 
     def _read(self) -> None:
         frames = self._socket.recv_multipart()
@@ -143,7 +154,7 @@ class Control(abc.ABC):
         if message.kind == Kind.STOP and status.outcome:
             self.stop(status.outcome)
 
-    def _frame(self, kind: Kind, note: Note) -> bytes:
+    def _frame(self, kind: Kind, note: ControlMessage) -> bytes:
         return frames.encode(self.run, kind, self.start.first_block, 0, 0, note.to_bytes())
 
     def _unreachable(self, role: Role) -> None:
@@ -154,15 +165,15 @@ class Control(abc.ABC):
         for role, peer in self._peers.items():
             if peer.gone is not None and self.now - peer.gone > _GONE_S:
                 self.fail(f"the {role} is gone: it was killed, or its connection was closed")
-            if self.now - peer.heard > self.terms.silence_timeout_s:
+            if self.now - peer.heard > self.params.silence_timeout_s:
                 self.fail(
-                    f"the {role} has been silent for {self.terms.silence_timeout_s:g} s: it is "
+                    f"the {role} has been silent for {self.params.silence_timeout_s:g} s: it is "
                     "frozen, or the network is cut (the limit is wire.silence_timeout_s)"
                 )
 
     def _nobody_came(self, who: str) -> str:
         return (
-            f"no {who} answered within {self.terms.start_timeout_s:g} s at {self._place}. Start "
+            f"no {who} answered within {self.params.start_timeout_s:g} s at {self._place}. Start "
             "all three roles with the same --out, or the same wire.address and matching keys; "
             "wire.start_timeout_s waits longer"
         )
@@ -191,7 +202,7 @@ class Hub(Control):
         self._refusal: tuple[float, str] | None = None
         return sockets.open("control", zmq.ROUTER, router_mandatory=1, **_OPTIONS)
 
-    def _send(self, member: bytes, kind: Kind, note: Note) -> None:
+    def _send(self, member: bytes, kind: Kind, note: ControlMessage) -> None:
         try:
             self._socket.send_multipart([member, self._frame(kind, note)], zmq.DONTWAIT)
         except zmq.ZMQError as error:
@@ -223,7 +234,7 @@ class Hub(Control):
         elif hello.role in self._peers:
             self._turn_away(sender, f"a {hello.role} has already joined this run; one is enough")
         elif differ := differences(
-            self.terms.settings, hello.settings, "at the driver", f"at the {hello.role}"
+            self.params.settings, hello.settings, "at the driver", f"at the {hello.role}"
         ):
             self._disagree(sender, f"the roles have different settings: {differ}")
         elif self._refusal:
@@ -243,7 +254,7 @@ class Hub(Control):
         if self._refusal:
             if self._members or self.now - self._refusal[0] > _LAST_CALL_S:
                 self.fail(self._refusal[1])
-        elif not self.run and self.now > self.terms.start_timeout_s:
+        elif not self.run and self.now > self.params.start_timeout_s:
             absent = [role for role in ("precoder", "receiver") if role not in self._peers]
             self.fail(self._nobody_came(" and no ".join(absent)))
 
@@ -265,7 +276,7 @@ class Spoke(Control):
         self._cut_off = False
         return opened
 
-    def _send(self, kind: Kind, note: Note) -> None:
+    def _send(self, kind: Kind, note: ControlMessage) -> None:
         with contextlib.suppress(zmq.Again):
             self._socket.send(self._frame(kind, note), zmq.DONTWAIT)
 
@@ -291,11 +302,11 @@ class Spoke(Control):
         if self.run:
             self._tell_all(Kind.STATUS)
             return
-        terms = self.terms
-        hello = {"role": terms.role, "settings": terms.settings, "start": terms.start}
+        params = self.params
+        hello = {"role": params.role, "settings": params.settings, "start": params.start}
         self._send(Kind.HELLO, Hello.model_validate(hello))
-        if not self._peers and self.now > terms.start_timeout_s:
+        if not self._peers and self.now > params.start_timeout_s:
             self.fail(self._nobody_came("driver"))
 
     def _tell_all(self, kind: Kind) -> None:
-        self._send(kind, Status(facts={self.terms.role: self._report()}, outcome=self.outcome))
+        self._send(kind, Status(facts={self.params.role: self._report()}, outcome=self.outcome))

@@ -13,8 +13,8 @@ EXIT_CODES = {"complete": 0, "failed": 1, "interrupted": 130}
 Whole = Annotated[int, Field(ge=0, lt=2**63)]
 
 
-class Note(BaseModel):
-    """Unknown fields are passed over, so that later releases can add some."""
+class ControlMessage(BaseModel):
+    """Unknown fields are ignored, so that later releases can add some."""
 
     model_config = ConfigDict(allow_inf_nan=False)
 
@@ -22,7 +22,7 @@ class Note(BaseModel):
         return self.model_dump_json().encode()
 
 
-class StageTimes(Note):
+class StageTimes(ControlMessage):
     """How long a role took over a slot, and the slot rate it could hold if it never waited."""
 
     median_us: float
@@ -31,7 +31,7 @@ class StageTimes(Note):
     max_slots_per_second: float
 
 
-class Facts(Note):
+class RoleStats(ControlMessage):
     """What a role has done so far."""
 
     positions: dict[str, Whole] = Field(default_factory=dict)
@@ -45,21 +45,21 @@ class Facts(Note):
     versions: dict[str, str] = Field(default_factory=dict)
 
 
-class Outcome(Note):
+class Outcome(ControlMessage):
     """How a run ended."""
 
     status: Literal["complete", "interrupted", "failed"]
     reason: str | None = None
 
 
-class Status(Note):
+class Status(ControlMessage):
     """A heartbeat, an end marker or a stop, with the sender's facts and those it passes on."""
 
-    facts: dict[Role, Facts] = Field(default_factory=dict)
+    facts: dict[Role, RoleStats] = Field(default_factory=dict)
     outcome: Outcome | None = None
 
 
-class Start(Note):
+class Start(ControlMessage):
     """Where the run starts. The receiver knows, since it holds the results."""
 
     first_block: Whole = 0
@@ -68,7 +68,7 @@ class Start(Note):
     """Whether the counts so far came through an emulated radio; None if that does not arise."""
 
 
-class Hello(Note):
+class Hello(ControlMessage):
     """A precoder or receiver asks to join."""
 
     role: Literal["precoder", "receiver"]

@@ -80,7 +80,7 @@ class _End:
         )
 
 
-class Outlet(_End):
+class Publisher(_End):
     """The sending end: an XPUB socket that waits for its reader instead of dropping."""
 
     def __init__(
@@ -100,7 +100,7 @@ class Outlet(_End):
     def await_reader(self) -> None:
         """Wait for the subscription to this run; before it, ZeroMQ would drop what we send."""
         topic, control = frames.topic(self._control.run), self._control
-        deadline = control.now + control.terms.silence_timeout_s + 1
+        deadline = control.now + control.params.silence_timeout_s + 1
         while not (self._socket.poll(_WAIT_MS) and self._socket.recv() == b"\x01" + topic):
             control.check()
             if control.now > deadline:
@@ -189,8 +189,8 @@ class Outlet(_End):
         raise self._stalled(self.stream.sink)
 
 
-class Inlet(_End):
-    """The receiving end. It passes over damaged and repeated messages, and stops at a gap."""
+class Subscriber(_End):
+    """The receiving end. It ignores damaged and repeated messages, and stops at a gap."""
 
     def __init__(
         self, stream: Stream, sockets: Sockets, control: Control, stall_timeout_s: float
@@ -233,7 +233,7 @@ class Inlet(_End):
             sent = facts.positions.get(self.stream.channel, 0) if facts else 0
             if sent <= self.position:
                 owed_since = control.now
-            elif control.now - owed_since > control.terms.silence_timeout_s + 1:
+            elif control.now - owed_since > control.params.silence_timeout_s + 1:
                 raise self._gap(sent)
         raise self._stalled(self.stream.source)
 

@@ -10,7 +10,7 @@ ONEBIT = [sys.executable, "-m", "testbed"]
 
 
 def require(present, remedy):
-    """Skip for want of a system package on a user's machine; fail in CI."""
+    """Skip for lack of a system package on a user's machine; fail in CI."""
     if not present:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(remedy)
 

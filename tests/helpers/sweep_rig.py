@@ -6,7 +6,7 @@ import numpy as np
 
 from sims.sweep.engine import run_sweep
 from sims.sweep.plan import make_plan
-from sims.sweep.record import open_record
+from sims.sweep.record import open_checkpoint
 from sims.sweep.task import run_task
 from testbed.config import load_config
 from testbed.sweeping import grid
@@ -52,6 +52,6 @@ class ShuffledPool:
 def swept(settings, folder=None, pool=None, config=None, **options):
     """The record of a sweep of the paper's setting, with these dotted keys changed."""
     plan = make_plan(grid(load_config(config, settings)))
-    record = open_record(plan, folder)
+    record = open_checkpoint(plan, folder)
     run_sweep(plan, record, lambda: pool or ShuffledPool(), folder, **options)
     return record

@@ -15,7 +15,7 @@ from rig import alive, until
 from sweep_rig import swept
 
 from sims.sweep import cluster, local
-from sims.sweep.record import load_record
+from sims.sweep.record import load_checkpoint
 from sims.sweep.tables import point_rows
 from testbed.config import load_config
 from testbed.sweeping import grid, measure, sweep
@@ -70,7 +70,7 @@ class Study:
 
 
 def blocks_in(folder):
-    return (folder / "sweep.json").exists() and load_record(folder).points[-1].tally.blocks
+    return (folder / "sweep.json").exists() and load_checkpoint(folder).points[-1].tally.blocks
 
 
 def test_ctrl_c_then_kill_9_then_the_end(tmp_path, out, start):
@@ -85,11 +85,11 @@ def test_ctrl_c_then_kill_9_then_the_end(tmp_path, out, start):
         assert len(workers) == 1
         assert done < blocks_in(out) < 300
         done = blocks_in(out)
-        assert load_record(out).status == ("interrupted" if code > 0 else "running")
+        assert load_checkpoint(out).status == ("interrupted" if code > 0 else "running")
 
     command = start("sweep", out, out / "config.toml", "--workers", 2).ends(0, "block-cap")
     assert "left" in command.output
-    assert point_rows(load_record(out)) == study.expected()
+    assert point_rows(load_checkpoint(out)) == study.expected()
     assert {"sweep.csv", "users.csv", "ber.png", "ber.pdf", "report.html"} <= set(os.listdir(out))
 
 
@@ -129,7 +129,7 @@ def test_a_lost_worker_is_replaced(tmp_path, monkeypatch, number):
 def test_a_worker_that_always_dies_ends_the_sweep(tmp_path, out, extra):
     with pytest.raises(RuntimeError, match=r"died 3 times running \(exit code 7\)"):
         sweep(Study(tmp_path, extra=extra).config, out=out, workers=1)
-    assert load_record(out).status == "failed"
+    assert load_checkpoint(out).status == "failed"
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,7 @@ def test_a_cluster_losing_a_worker_then_all_of_them_then_its_scheduler(tmp_path,
             patch.setattr(cluster, "NO_WORKERS_S", 1)
             with pytest.raises(RuntimeError, match="no worker for 1 s"):
                 measure(points, tmp_path / "idle", scheduler=address)
-        assert load_record(tmp_path / "idle").status == "failed"
+        assert load_checkpoint(tmp_path / "idle").status == "failed"
 
         pools = [cluster.ClusterPool(address) for _ in range(2)]
         monkeypatch.setattr(cluster, "PATIENCE_S", 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from precoder.arrays import Bits, Ints
 from precoder.kernels import simd, simd_math
-from precoder.kernels.jit import kernel, part
+from precoder.kernels.jit import device_function, kernel
 from precoder.kernels.simd import LANES, Pointer, filled, load, pointer, shift, store
 from precoder.methods.horizon import plan, rounding, window
 from precoder.methods.horizon.window import (
@@ -42,7 +42,7 @@ _FLIPS = 1.6
 """Steps of the search for each candidate, at an effort of 1."""
 
 
-@part
+@device_function
 def _set_steepness(w: Window, effort: float) -> float:
     """Choose each user's beta, and give that of the weakest, whose gain is 1."""
     level = max(w.scalars[LEVEL], w.scalars[LEAST_LEVEL])
@@ -56,7 +56,7 @@ def _set_steepness(w: Window, effort: float) -> float:
     return beta
 
 
-@part
+@device_function
 def _guess(w: Window, beta: float) -> None:
     """Start the running means: under zero forcing, a multiplier goes as 1 / steepness^2."""
     served, shares = 0, 1e-9
@@ -70,7 +70,7 @@ def _guess(w: Window, beta: float) -> None:
         w.power[k] = (w.usual[k] * w.steepness[k]) ** 2 * (both_sides + 0.1)
 
 
-@part
+@device_function
 def _set_rows(w: Window, beta: float, vectors: int, slots: int) -> None:
     """Write the rows of the window's slots, and start the multipliers of new ones."""
     users, target = w.shape.users, beta * w.scalars[LEVEL]
@@ -92,7 +92,7 @@ def _set_rows(w: Window, beta: float, vectors: int, slots: int) -> None:
                     w.same[r + side], w.other[r + side] = counted, 0
 
 
-@part
+@device_function
 def _set_prices(w: Window, vectors: int, ended: bool, smoothing: float) -> None:
     """Soften each entry by the spread of the field that symbols still unknown will add to it."""
     users, width, taps = w.shape.users, w.shape.width, w.shape.taps
@@ -113,7 +113,7 @@ def _set_prices(w: Window, vectors: int, ended: bool, smoothing: float) -> None:
             sharpness[j] = np.float32(1) / np.sqrt(sharpness[j])
 
 
-@part
+@device_function
 def _learn(w: Window, beta: float) -> None:
     """Move the level so that multipliers stay near 1, and note how the users share them."""
     users, mean, count = w.shape.users, 0.0, 0.0
@@ -133,7 +133,7 @@ def _learn(w: Window, beta: float) -> None:
         w.power[k] += rate * (real**2 + imag**2 - w.power[k])
 
 
-@part
+@device_function
 def _slide(values: Pointer, count: int, by: int) -> None:
     for i in range(count - by):
         values[i] = values[i + by]
@@ -141,7 +141,7 @@ def _slide(values: Pointer, count: int, by: int) -> None:
         values[i] = 0
 
 
-@part
+@device_function
 def _send(w: Window, slots: int, bits: Pointer) -> None:
     """Write the first vector's bits, add its echo, and move the window on by a slot."""
     per_slot = 2 * w.shape.users

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from precoder.kernels.jit import part
+from precoder.kernels.jit import device_function
 from precoder.kernels.simd import (
     LANES,
     WIDE,
@@ -47,7 +47,7 @@ _TOLERANCE = 0.1
 """Of the Newton decrement, for each row of a slot. The step that meets it is still taken."""
 
 
-@part
+@device_function
 def add_paths(w: Window, vector: Pointer, parts: Pointer, count: int) -> None:
     """Add the first `count` parts that an antenna vector causes."""
     width = w.shape.width
@@ -62,14 +62,14 @@ def add_paths(w: Window, vector: Pointer, parts: Pointer, count: int) -> None:
         parts[r + 1] += total(imag)
 
 
-@part
+@device_function
 def rows_of(w: Window, parts: Pointer, r: int) -> Any:
     """The vector of rows from `r` on, given the parts."""
     values = load(parts, r)
     return load(w.same, r) * values + load(w.other, r) * swap_pairs(values)
 
 
-@part
+@device_function
 def _evaluate(w: Window, vectors: int, rows: int) -> float:
     """Work out the fields, signal and gradient from the multipliers; give the dual objective."""
     width, per_slot = w.shape.width, 2 * w.shape.users
@@ -108,7 +108,7 @@ def _evaluate(w: Window, vectors: int, rows: int) -> float:
     return float(total(objective) - total(prices))
 
 
-@part
+@device_function
 def _add_response(w: Window, v: int, rows: int, band: Pointer) -> None:
     """Add H diag(dx/dg) H' of vector `v` to `band`. Saturated entries add nothing."""
     width, depth, stride = w.shape.width, w.shape.depth, w.shape.stride
@@ -137,7 +137,7 @@ def _add_response(w: Window, v: int, rows: int, band: Pointer) -> None:
                 at += stride
 
 
-@part
+@device_function
 def _reset(w: Window, rows: int, band: Pointer, to_later: np.bool_) -> None:
     """Set `band` to `w.later`, or to zero."""
     for i in range(rows):
@@ -146,7 +146,7 @@ def _reset(w: Window, rows: int, band: Pointer, to_later: np.bool_) -> None:
             store(band, at, load(w.later, at) if to_later else filled(band, 0))
 
 
-@part
+@device_function
 def factorise(w: Window, responses: Pointer, first: int, rows: int) -> None:
     """The Cholesky factor of the Hessian's rows from `first` on, given the parts' `responses`."""
     stride, reach, factor = w.shape.stride, w.shape.reach, w.factor
@@ -172,7 +172,7 @@ def factorise(w: Window, responses: Pointer, first: int, rows: int) -> None:
         w.pivot[i] = scale
 
 
-@part
+@device_function
 def forward(w: Window, values: Pointer, first: int, rows: int) -> None:
     """Solve U' z = values in place, with U from `factorise`."""
     for i in range(first, rows):
@@ -183,7 +183,7 @@ def forward(w: Window, values: Pointer, first: int, rows: int) -> None:
         store(values, r, load(values, r) * load(w.pivot, r))
 
 
-@part
+@device_function
 def _backward(w: Window, values: Pointer, rows: int) -> None:
     """Solve U z = values in place."""
     for i in range(rows - 1, -1, -1):
@@ -193,7 +193,7 @@ def _backward(w: Window, values: Pointer, rows: int) -> None:
         values[i] = rest * w.pivot[i]
 
 
-@part
+@device_function
 def _move(w: Window, rows: int, length: float) -> None:
     """Take `length` of the step. A side margin's multiplier bends away from zero."""
     for r in range(0, rows, LANES):
@@ -203,7 +203,7 @@ def _move(w: Window, rows: int, length: float) -> None:
         store(w.multiplier, r, where(load(w.known, r) > 0.0, bent, old - fall))
 
 
-@part
+@device_function
 def _soften(w: Window, vectors: int, smoothing: float) -> float:
     """Raise all prices if the fields have outgrown them, and give the factor.
 
@@ -222,7 +222,7 @@ def _soften(w: Window, vectors: int, smoothing: float) -> float:
     return excess
 
 
-@part
+@device_function
 def plan(w: Window, vectors: int, rows: int, smoothing: float) -> None:
     """Bring the multipliers near their optimum, and leave `w.later` for the rounding.
 

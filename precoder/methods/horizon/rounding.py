@@ -10,7 +10,7 @@ Here d is the change in the later rows, and S is the plan's Hessian without the 
 
 import numpy as np
 
-from precoder.kernels.jit import part
+from precoder.kernels.jit import device_function
 from precoder.kernels.simd import (
     LANES,
     filled,
@@ -39,7 +39,7 @@ _CANDIDATE_MASK = 2**10 - 1
 _LINEAR, _SIGN, _BEST, _FREE_AT, _SQUARE = range(5)
 
 
-@part
+@device_function
 def choose(w: Window) -> None:
     """Take the signs of the first vector, and list the entries whose fields are weakest."""
     width, count, keys = w.shape.width, w.shape.candidates, w.slope
@@ -61,7 +61,7 @@ def choose(w: Window) -> None:
         w.search[_FREE_AT * count + i] = 0 if w.weakness[j] < FAR / 2 else FAR
 
 
-@part
+@device_function
 def model(w: Window, rows: int) -> None:
     """Set up the search from the signs: the first slot's losses in `w.previous`, and each flip.
 
@@ -130,7 +130,7 @@ def model(w: Window, rows: int) -> None:
             store(w.coupling, (i + 1) * count + c + LANES, s3)
 
 
-@part
+@device_function
 def search(w: Window, steps_per_candidate: float) -> None:
     """Make the best flip again and again, uphill too, but no recent one; keep the best signs.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from precoder.arrays import Floats, Ints
 from precoder.kernels import simd
-from precoder.kernels.jit import kernel, part
+from precoder.kernels.jit import device_function, kernel
 from precoder.kernels.simd import LANES
 from precoder.methods.horizon import window
 from precoder.methods.horizon.window import (
@@ -25,7 +25,7 @@ _ONE_BIT_SHARE = 0.93
 """The usual margin, as a share of what rounded zero forcing would give to orthogonal users."""
 
 
-@part
+@device_function
 def _measure_users(w: Window, gains: Floats) -> float:
     """Set `w.heard` and `w.gain`, and give the amplitude that `w.gain` is relative to."""
     taps, users, entries = gains.shape

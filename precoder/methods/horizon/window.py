@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from precoder.arrays import Ints
-from precoder.kernels.jit import part
+from precoder.kernels.jit import device_function
 from precoder.kernels.simd import LANES, WIDE, Pointer, aligned_zeros, padded, pointer
 from precoder.method import Size
 
@@ -154,7 +154,7 @@ def allocate(shape: Shape, order: int) -> Ints:
     return arena
 
 
-@part
+@device_function
 def open_window(address: Any) -> Window:
     """The window in the arena at `address`."""
     h = pointer(address, np.int64)

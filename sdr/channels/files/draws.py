@@ -145,7 +145,7 @@ def load_channel(
     delays: str | None = None,
     symbol_rate_hz: float = 10e6,
 ) -> Complex:
-    """Read channel draws from .npy, .npz, MATLAB (v6, v7, v7.3) or Octave text.
+    """Read channel realisations from .npy, .npz, MATLAB (v6, v7, v7.3) or Octave text.
 
     Args:
         path: The file.

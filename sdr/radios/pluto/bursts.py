@@ -74,7 +74,7 @@ class BurstLink:
             self._receiver,
             lambda: self._listen(probe),
         )
-        self.insist(probe)
+        self.send_with_retry(probe)
         self._bursts = dict.fromkeys(self._bursts, 0)
         self._misses.clear()
         self._clipped = 0
@@ -144,7 +144,7 @@ class BurstLink:
             raise RadioError(f"no burst gets through the radio. {self._remedy(reason, level)}")
         return None
 
-    def insist(self, payload: Complex) -> Burst:
+    def send_with_retry(self, payload: Complex) -> Burst:
         """`carry`, for a burst that cannot be done without."""
         while (burst := self.carry(payload)) is None:
             pass  # `carry` raises before long

@@ -66,7 +66,7 @@ def usb_radios() -> dict[str, str]:
 
 
 def why_no_usb_radio() -> str:
-    """The cause and the remedy. libiio passes over a device that it may not open, so ask Linux."""
+    """The cause and the remedy. libiio ignores a device that it may not open, so ask Linux."""
     for device in sorted(_SYSFS_USB.glob("*")):
         try:
             vendor, product, bus, address = (

@@ -12,7 +12,7 @@ from sdr.modem.frame import MAX_SEGMENTS, SEGMENT
 from sdr.radios.base import Hooks, Radio
 from sdr.radios.pluto.bursts import BurstLink
 from sdr.radios.settings import RadioSettings
-from sdr.simulation.propagation import Passage
+from sdr.simulation.propagation import MultipathChannel
 from sdr.simulation.simulator import Simulator, add_noise
 
 _POOR_EVM = 0.1
@@ -72,7 +72,9 @@ class _WholeBlocks:
             all_simulated, real = simulated, carried
         software = f"Simulated: {', '.join(simulated)}"
         if not simulated:
-            software = "Not applied: link.snr_db, [flaws], and [channel] but for its tap count"
+            software = (
+                "Not applied: link.snr_db, [impairments], and [channel] but for its tap count"
+            )
         quality = "" if evm is None else f"Radio EVM {evm:.2%}. "
         counts = "Bursts: {sent} sent, {resent} resent, {lost} lost.".format(**link["bursts"])
         return {
@@ -133,7 +135,9 @@ class Direct(_WholeBlocks):
         self._latest: dict[str, float] = {}
 
     def sound(self, block: int) -> Complex:
-        found = sounding.measure(self._link.insist(self._probe), len(self._probe), self._taps)
+        found = sounding.measure(
+            self._link.send_with_retry(self._probe), len(self._probe), self._taps
+        )
         self._soundings[block] = found
         self._latest = {
             "measured_snr_db": round(-10 * math.log10(found.noise), 1),
@@ -149,7 +153,7 @@ class Direct(_WholeBlocks):
 
     def _send(self, stream: Complex) -> Samples:
         found = self._soundings.pop(self._block)
-        expected = Passage(found.taps).push(stream)
+        expected = MultipathChannel(found.taps).push(stream)
         samples = self._lost(len(stream))
         for first in range(0, len(stream), sounding.BURST_SLOTS):
             slots = slice(first, first + sounding.BURST_SLOTS)

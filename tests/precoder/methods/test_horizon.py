@@ -126,8 +126,8 @@ def test_it_leads_every_rival_at_10_db(powers_db):
     def rate(method, **options):
         return ber(scored(blocks, method, warmup_slots=warm, **options)[:, warm:], 10)
 
-    rivals = [rate(name, snr_db=design) for name in ("qcm", "squid") for design in (0, 5, 10)]
-    assert rate("horizon") < min(rate("max-sum-min"), *rivals)
+    others = [rate(name, snr_db=design) for name in ("qcm", "squid") for design in (0, 5, 10)]
+    assert rate("horizon") < min(rate("max-sum-min"), *others)
 
 
 def test_each_step_of_lookahead_helps_and_none_still_beats_passive():

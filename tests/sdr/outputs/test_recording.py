@@ -14,7 +14,7 @@ import sigmf
 import zmq
 
 from precoder.bits import to_stream
-from sdr.outputs.gnuradio import Tap
+from sdr.outputs.gnuradio import GnuRadioOutput
 from sdr.outputs.sigmf_recording import Recorder, read_samples
 
 STORED = Path(__file__).parents[2] / "stored" / "recording-1"
@@ -124,7 +124,11 @@ def address():
 
 
 def test_the_tap_sends_bare_samples_and_drops_what_a_listener_does_not_take(address):
-    with closing(Tap(address)) as tap, zmq.Context() as context, context.socket(zmq.SUB) as sub:
+    with (
+        closing(GnuRadioOutput(address)) as tap,
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as sub,
+    ):
         tap.send(SAMPLES)  # nobody listens yet
         sub.rcvhwm, sub.rcvtimeo, sub.linger = 1, 5000, 0
         sub.subscribe(b"")
@@ -143,5 +147,5 @@ def test_the_tap_sends_bare_samples_and_drops_what_a_listener_does_not_take(addr
 
 
 def test_a_port_in_use_is_named(address):
-    with closing(Tap(address)), pytest.raises(RuntimeError, match=r"in use.*wire\.tap"):
-        Tap(address)
+    with closing(GnuRadioOutput(address)), pytest.raises(RuntimeError, match=r"in use.*wire\.tap"):
+        GnuRadioOutput(address)

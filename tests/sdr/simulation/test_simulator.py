@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from precoder.bits import quantise
 from sdr.radios.simulated import Loopback
 from sdr.seeds import complex_normal
-from sdr.simulation.impairments import FlawSettings, Transmitter
+from sdr.simulation.impairments import ImpairmentSettings, Transmitter
 from testbed.config import load_config
 
 
@@ -41,7 +41,9 @@ def test_the_channel_matches_nested_loops_however_the_slots_are_split(taps, slot
 
 @pytest.mark.parametrize("oscillators", ["shared", "separate"])
 def test_with_everything_on_samples_depend_only_on_the_seed_and_the_block(oscillators):
-    config = load_config("tdl-c", {"channel.model": "tdl-d", "flaws.oscillators": oscillators})
+    config = load_config(
+        "tdl-c", {"channel.model": "tdl-d", "impairments.oscillators": oscillators}
+    )
 
     def heard(blocks, cuts):
         radio = Loopback(config.simulator(), 10)
@@ -71,7 +73,11 @@ def test_received_power_is_one_and_noise_power_is_one_over_the_snr():
 
 def send(stream, block=0, **flaws):
     hardware = Transmitter(
-        FlawSettings(**flaws), seed=1, block=block, antennas=stream.shape[1], symbol_rate_hz=1e6
+        ImpairmentSettings(**flaws),
+        seed=1,
+        block=block,
+        antennas=stream.shape[1],
+        symbol_rate_hz=1e6,
     )
     return hardware.send(stream)
 
@@ -142,7 +148,7 @@ def test_carrier_offset_turns_the_phase_evenly():
 
 
 def test_flaws_come_before_the_channel_and_are_hidden_from_the_precoder():
-    flawed = load_config(overrides={"flaws.dac_offset": 0.2}).simulator()
+    flawed = load_config(overrides={"impairments.dac_offset": 0.2}).simulator()
     ideal, stream = load_config().simulator(), one_bit(256, 64)
     expected = ideal.open(2).push(flawed.transmitter(2).send(stream))
     assert flawed.open(2).push(stream) == pytest.approx(expected)
@@ -156,9 +162,9 @@ def test_flaws_come_before_the_channel_and_are_hidden_from_the_precoder():
         ({"dead_antennas": [64]}, "antennas are 0 to 63"),
         ({"dead_antennas": 64}, "leaves none"),
         ({"carrier_offset_hz": 6e6}, "beyond half"),
-        ({"dac_mismatch": -0.1}, "flaws.dac_mismatch"),
+        ({"dac_mismatch": -0.1}, "impairments.dac_mismatch"),
     ],
 )
 def test_impossible_flaws_are_refused(flaws, message):
     with pytest.raises(ValueError, match=message):
-        load_config(overrides={"flaws": flaws}).simulator()
+        load_config(overrides={"impairments": flaws}).simulator()

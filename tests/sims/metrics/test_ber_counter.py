@@ -3,7 +3,7 @@ import pytest
 
 from precoder import modulate
 from sims.experiment import Experiment, LinkSettings
-from sims.metrics.ber_counter import Meter
+from sims.metrics.ber_counter import BerCounter
 
 QPSK = Experiment(link=LinkSettings(users=2, order=4, slots_per_block=10, blocks=2, warmup_slots=2))
 
@@ -15,19 +15,19 @@ def heard(block):
 
 @pytest.mark.parametrize("pieces", [1, 3, 10])
 def test_warm_up_and_lost_slots_are_in_neither_bits_nor_errors(pieces):
-    meter, first = Meter(QPSK), heard(0)
+    counter, first = BerCounter(QPSK), heard(0)
     first[1] = first[5, 0] = np.nan
     for samples in (*np.array_split(first, pieces), heard(1)[:4]):
-        meter.add(samples)
-    counts = meter.counts()
+        counter.add(samples)
+    counts = counter.counts()
     assert [(user["bits"], user["bit_errors"]) for user in counts["users"]] == [(18, 0), (18, 18)]
     assert [counts["slots"][key] for key in ("sent", "received", "lost")] == [14, 12, 2]
     assert counts["total"]["ber_if_lost_wrong"] == (18 + 4) / (36 + 4)
 
-    resumed = Meter(QPSK, counts["checkpoint"])
+    resumed = BerCounter(QPSK, counts["checkpoint"])
     resumed.add(heard(1))
-    meter.add(heard(1)[4:])
-    assert resumed.counts() == meter.counts()
+    counter.add(heard(1)[4:])
+    assert resumed.counts() == counter.counts()
 
 
 def test_payload_is_uniform_and_fixed_for_all_releases():

@@ -10,7 +10,7 @@ import pytest
 from sweep_rig import TINY, ShuffledPool, swept
 
 from sims.metrics.tally import Tally
-from sims.sweep.record import load_record
+from sims.sweep.record import load_checkpoint
 from sims.sweep.tables import point_rows, target_rows, user_rows, write_csv
 
 STORED = Path(__file__).parents[2] / "stored" / "sweep-1"
@@ -82,11 +82,11 @@ def test_resuming_again_and_again_gives_the_same_figures(tmp_path):
     for answers in (1, 3, 5):
         with pytest.raises(KeyboardInterrupt):
             swept(EARLY, tmp_path, ShuffledPool(answers, stop_after=answers))
-        assert load_record(tmp_path).status == "interrupted"
+        assert load_checkpoint(tmp_path).status == "interrupted"
     pool = ShuffledPool()
     assert states(swept(EARLY, tmp_path, pool)) == states(swept(EARLY))
     assert pool.done[0]["first"] > 0
-    assert load_record(tmp_path).status == "complete"
+    assert load_checkpoint(tmp_path).status == "complete"
 
 
 def test_ctrl_c_in_the_middle_of_a_sum_spoils_nothing(tmp_path, monkeypatch):
@@ -162,7 +162,7 @@ def test_a_method_that_fails_late_lets_the_others_finish(tmp_path):
     settings = TINY | {"sweep.precoder.method": [method, "zf"]}
     with pytest.raises(ValueError, match=r"block \d+: .*too strong") as caught:
         swept(settings, tmp_path, ShuffledPool(3))
-    record = load_record(tmp_path)
+    record = load_checkpoint(tmp_path)
     assert (record.status, record.reason) == ("failed", str(caught.value))
     assert f"block {record.points[0].tally.blocks}:" in record.reason
     assert [point.stopped for point in record.points] == [None, None, "block-cap", "block-cap"]
@@ -211,7 +211,7 @@ def test_text_in_a_csv_is_never_a_formula(tmp_path):
 
 def test_the_stored_checkpoint_resumes(tmp_path):
     shutil.copy(STORED / "sweep.json", tmp_path)
-    assert [point.tally.blocks for point in load_record(tmp_path).points] == [9, 9, 1, 1]
+    assert [point.tally.blocks for point in load_checkpoint(tmp_path).points] == [9, 9, 1, 1]
     resumed, fresh = swept(TINY, tmp_path), swept(TINY)
     for rows in (point_rows, target_rows):
         assert rows(resumed) == [pytest.approx(row) for row in rows(fresh)]

@@ -141,5 +141,18 @@ def test_every_key_is_in_the_manual():
     manual = " ".join(
         page.read_text() for page in (Path(__file__).parents[3] / "docs").glob("*.md")
     )
+    manual = manual.replace("impairments.", "flaws.")
     missing = [k for k in known_keys() if not re.search(rf"`({k}|{k.rpartition('.')[2]})`", manual)]
     assert missing == []
+
+
+def test_impairments_and_flaws_are_one_section(tmp_path):
+    old, new = (load(tmp_path, f"[{name}]\ndac_offset = 0.1") for name in ("flaws", "Impairments"))
+    assert old == new
+    assert new.flaws.dac_offset == 0.1
+    with pytest.raises(ValueError, match="duplicate key"):
+        load(tmp_path, "[flaws]\ndac_offset = 0.1\n[impairments]\ndac_offset = 0.2")
+    with pytest.raises(ValueError, match=r"line 2: impairments\.dac_offset"):
+        load(tmp_path, "[impairments]\ndac_offset = 9")
+    narrowed = load_config(None, {"sweep.impairments.dac_offset": [0, 1], "flaws.dac_offset": 0.5})
+    assert narrowed.sweep == {"impairments.dac_offset": [0.5]}

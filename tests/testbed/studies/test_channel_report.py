@@ -33,7 +33,7 @@ def test_a_held_tone_has_its_images():
 
 
 def test_the_spectrum_is_taken_after_the_flaws():
-    config = load_config(overrides={"precoder.method": "mf", "flaws.dac_offset": 0.5})
+    config = load_config(overrides={"precoder.method": "mf", "impairments.dac_offset": 0.5})
     centre, beside = transmit_spectrum(config).density(np.array([0, 0.1]))
     assert centre > 5 * beside
 
