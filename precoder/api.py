@@ -1,15 +1,17 @@
 """Precoding a block, all at once or slot by slot."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from precoder.arrays import Bits, Complex, Ints
 from precoder.bits import to_stream
-from precoder.checks import check_channel, check_job, check_options
+from precoder.checks import SOLVERS, check_channel, check_job, check_options
 from precoder.constellations.psk import check_symbols
 from precoder.method import Options, Size
+from precoder.names import choose
 from precoder.registry import find_method
 
 
@@ -36,14 +38,18 @@ class SlotPrecoder:
         lookahead: int | None = None,
         snr_db: float | None = None,
         warmup_slots: int = 0,
+        **options: Any,
     ) -> None:
         taps = check_channel(channel)
         self._name, self._method = method, find_method(method)
         if self._method.engine is None:
-            raise ValueError(f"{method} is a reference curve, not a one-bit signal; sweep it")
-        self._options = check_options(
-            method, self._method, Options(order, solver, lookahead, snr_db, warmup_slots)
-        )
+            raise ValueError(f"{method} is an unquantised bound. Use it with `onebit sweep`")
+        if choose(solver, SOLVERS, "solver") != "native":
+            options["solver"] = solver
+        if lookahead is not None:
+            options["lookahead"] = lookahead
+        given = Options(order, snr_db, warmup_slots, options)
+        self._options = check_options(method, self._method, given)
         self._size = Size(taps.shape[2], taps.shape[1], taps.shape[0], 0)
         check_job(method, self._method, self._size, self._options)
         self._engine = self._method.engine(taps, self._options)
@@ -110,18 +116,21 @@ def precode(
     lookahead: int | None = None,
     snr_db: float | None = None,
     warmup_slots: int = 0,
+    **options: Any,
 ) -> Complex:
     """Design x so that y_t = sum_l H_l x_{t-l} falls in the sectors of the users' symbols.
 
     Args:
         channel: Taps H, complex [tap, user, antenna].
         symbols: Integers in 0..order-1, [slot, user]. Silence comes before the first slot.
-        method: One of `method_names()`, or `FILE.py:FUNCTION`.
+        method: A one-bit method of `method_names()`, or `FILE.py:FUNCTION`. The unquantised
+            bounds `zf-ideal` and `relaxed-limit` work in sweeps only.
         order: PSK order: 2, 4, ... 64.
         solver: `native`, `highs` or `exact`, where the method has a choice.
         lookahead: Symbols of look-ahead for `horizon`; taps - 1 by default.
         snr_db: Transmit power over noise power, for methods that design for a noise level.
         warmup_slots: Leading slots that are not counted; a method may ask no margin of them.
+        **options: The method's own options, or keyword arguments of a user's function.
 
     Returns:
         The antenna streams, complex [slot, antenna], each entry ±1±1j.
@@ -130,13 +139,6 @@ def precode(
     array([[ 1.+1.j,  1.+1.j],
            [-1.-1.j, -1.-1.j]])
     """
-    sender = SlotPrecoder(
-        channel,
-        method,
-        order,
-        solver,
-        lookahead=lookahead,
-        snr_db=snr_db,
-        warmup_slots=warmup_slots,
-    )
+    options |= {"lookahead": lookahead, "snr_db": snr_db, "warmup_slots": warmup_slots}
+    sender = SlotPrecoder(channel, method, order, solver, **options)
     return to_stream(sender._whole(symbols))

@@ -1,13 +1,15 @@
 """Checks on what callers hand to a precoder."""
 
+from numbers import Real
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from precoder import limits
 from precoder.arrays import Complex
 from precoder.constellations.psk import check_order
-from precoder.method import Method, Options, Size
-from precoder.names import choose
+from precoder.method import Method, Option, Options, Size
+from precoder.names import choose, hint
 
 SOLVERS = ("native", "highs", "exact")
 
@@ -46,38 +48,41 @@ def check_channel(channel: ArrayLike) -> Complex:
     return np.array(array, np.complex128, order="C")
 
 
-def _whole(value: object, name: str, most: int) -> int:
+def check_whole(value: object, name: str, most: int) -> int:
+    """`value` as an int, if it is a whole number from 0 to `most`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 0 <= value <= most:
         raise ValueError(f"{name} must be a whole number from 0 to {most:,}, not {value!r}")
     return int(value)
 
 
+def _check_snr(snr_db: object) -> float:
+    if isinstance(snr_db, Real) and not isinstance(snr_db, bool):  # noqa: SIM102
+        if abs(float(snr_db)) <= limits.MAX_SNR_DB:
+            return float(snr_db)
+    raise ValueError(f"snr_db must be a number within ±{limits.MAX_SNR_DB:g}, not {snr_db!r}")
+
+
+def solver_option(*solvers: str) -> dict[str, Option]:
+    """The option of a method that has several solvers."""
+    return {"solver": Option("native", lambda name: choose(name, solvers, "solver"))}
+
+
 def check_options(name: str, method: Method, given: Options) -> Options:
-    """`given` in plain types, if `method` can work with it."""
-    solver = choose(given.solver, SOLVERS, "solver")
-    if solver not in method.solvers:
-        raise ValueError(f"{name} has no solver {solver!r}; use {' or '.join(method.solvers)}")
-    lookahead: int | None = given.lookahead
-    if lookahead is not None:
-        if not method.takes_lookahead:
-            raise ValueError(f"{name} has no lookahead option; leave it out, or use horizon")
-        lookahead = _whole(lookahead, "lookahead", limits.MAX_TAPS)
-    snr_db: object = given.snr_db
-    if snr_db is None:
-        if method.snr == "needed":
-            raise ValueError(f"{name} designs for a noise level; pass snr_db")
-    elif (
-        isinstance(snr_db, bool)
-        or not isinstance(snr_db, int | float | np.integer | np.floating)
-        or not abs(float(snr_db)) <= limits.MAX_SNR_DB
-    ):
-        raise ValueError(f"snr_db must be a number within ±{limits.MAX_SNR_DB:g}, not {snr_db!r}")
+    """`given` in plain types and with the method's defaults, if `method` can work with it."""
+    own = {key: option.default for key, option in method.options.items()}
+    for key, value in given.own.items():
+        if key not in own:
+            remedy = hint(key, own) if own else "leave it out"
+            raise ValueError(f"{name} has no {key} option; {remedy}")
+        own[key] = method.options[key].check(value)
+    snr_db = None if given.snr_db is None else _check_snr(given.snr_db)
+    if snr_db is None and method.snr == "needed":
+        raise ValueError(f"{name} designs for a noise level; pass snr_db")
     return Options(
         check_order(given.order),
-        solver,
-        lookahead,
-        None if given.snr_db is None or method.snr == "unused" else float(given.snr_db),
-        _whole(given.warmup_slots, "warmup_slots", limits.MAX_SLOTS),
+        None if method.snr == "unused" else snr_db,
+        check_whole(given.warmup_slots, "warmup_slots", limits.MAX_SLOTS),
+        own,
     )
 
 

@@ -1,8 +1,8 @@
 """What a precoding method is: the contract between a method's module and the rest."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,15 +10,21 @@ from precoder.arrays import Bits, Complex, Ints
 from precoder.bits import to_bits
 
 
+class Option(NamedTuple):
+    """An option of one method. `check` gives the value in a plain type, or raises ValueError."""
+
+    default: Any = None
+    check: Callable[[Any], Any] = lambda value: value
+
+
 @dataclass(frozen=True)
 class Options:
-    """The checked options of one precoding job; a method reads those it has use for."""
+    """The checked options of one precoding job. `own` has those that the method declares."""
 
     order: int
-    solver: str = "native"
-    lookahead: int | None = None
     snr_db: float | None = None
     warmup_slots: int = 0
+    own: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Size(NamedTuple):
@@ -85,8 +91,8 @@ class Method:
     """Slots of look-ahead, given the number of taps; None for the whole block."""
 
     snr: Literal["unused", "optional", "needed"] = "unused"
-    solvers: tuple[str, ...] = ("native",)
-    takes_lookahead: bool = False
+    options: Mapping[str, Option] = field(default_factory=dict)
+    """Its own options. `precode` takes them by name, and a config as `precoder.options.NAME`."""
 
     advice: Callable[[Complex], str | None] | None = None
     """A warning, if the method is known to do badly on this channel."""

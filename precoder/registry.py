@@ -23,7 +23,10 @@ BUILT_IN = {
 
 
 def method_names() -> list[str]:
-    """The names of the built-in methods and bounds, then those of installed packages."""
+    """The names that a sweep takes: the built-in methods and bounds, then installed ones.
+
+    `precode` takes all but the unquantised bounds, `zf-ideal` and `relaxed-limit`.
+    """
     return [*BUILT_IN, *(name for name in plugins.installed() if name not in BUILT_IN)]
 
 

@@ -34,13 +34,18 @@ def check_format(found: object, newest: int, path: Path | str) -> None:
         )
 
 
-def read_stored(path: Path, newest: int) -> dict[str, Any]:
-    """A JSON file of ours, in any Unicode encoding, whose `format` is at most `newest`."""
+def read_json(path: Path) -> dict[str, Any]:
+    """The table in a JSON file of ours, in any Unicode encoding."""
     try:
-        stored = json.loads(path.read_bytes())
+        return dict(json.loads(path.read_bytes()))
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}. Check the folder") from error
-    except (ValueError, RecursionError) as error:
+    except (ValueError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is damaged ({error}). Restore it from a copy") from error
-    check_format(stored.get("format") if isinstance(stored, dict) else None, newest, path)
-    return dict(stored)
+
+
+def read_stored(path: Path, newest: int) -> dict[str, Any]:
+    """A JSON file of ours whose `format` is at most `newest`."""
+    stored = read_json(path)
+    check_format(stored.get("format"), newest, path)
+    return stored

@@ -1,6 +1,7 @@
 """The base of every settings class, and field types that read values as people write them."""
 
-from typing import Annotated
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
@@ -27,3 +28,12 @@ Count = Annotated[int, BeforeValidator(_whole)]
 def one_of(what: str, *names: str) -> BeforeValidator:
     """For `Annotated[str, one_of(...)]`: one of `names`, in any case, with `_` for `-`."""
     return BeforeValidator(lambda name: choose(name, names, what))
+
+
+def dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of nested tables, by dotted key."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from dotted(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

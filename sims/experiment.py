@@ -1,6 +1,6 @@
 """One experiment: the settings that decide its counts, and the steps that follow from them."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
@@ -79,12 +79,6 @@ class Experiment(Settings):
         check_size(Size(link.antennas, link.users, 1, 1))
         return self.model_copy(update={"link": link})
 
-    def checked(self) -> Self:
-        """`sized()`, after trying the channel and the method. Raises ValueError for bad input."""
-        sized = self.sized()
-        sized.check_method(sized.simulator().known_taps(0))
-        return sized
-
     def check_method(self, taps: Complex) -> str | None:
         """Refuse a job that the method cannot do; give its warning about these taps, if any."""
         link, method = self.link, find_method(self.precoder.method)
@@ -99,26 +93,19 @@ class Experiment(Settings):
         snr_db = chosen.design_snr_db
         if isinstance(snr_db, str) or (snr_db is None and method.snr == "needed"):
             snr_db = self.link.snr_db
-        given = Options(
-            self.link.order,
-            chosen.solver,
-            chosen.lookahead if method.takes_lookahead else None,
-            snr_db,
-            self.link.warmup_slots,
+        own: dict[str, Any] = (
+            {"lookahead": chosen.lookahead} if chosen.lookahead is not None else {}
         )
+        own = {key: value for key, value in own.items() if key in method.options}
+        own |= {"solver": chosen.solver} if chosen.solver != "native" else {}
+        given = Options(self.link.order, snr_db, self.link.warmup_slots, own)
         return check_options(chosen.method, method, given)
 
     def simulator(self) -> Simulator:
         """The simulated DACs, channel and noise."""
         link = self.link
-        return Simulator(
-            self.channel,
-            self.flaws,
-            seed=self.seed,
-            antennas=link.antennas,
-            users=link.users,
-            slots=link.slots_per_block,
-        )
+        sizes = {"antennas": link.antennas, "users": link.users, "slots": link.slots_per_block}
+        return Simulator(self.channel, self.flaws, seed=self.seed, **sizes)
 
     def payload(self, block: int) -> Ints:
         """The block's symbols, [slot, user]: the top bits of raw PCG64 words.
@@ -133,7 +120,9 @@ class Experiment(Settings):
 
     def sender(self, taps: Complex) -> SlotPrecoder:
         """A one-bit precoder for one block with these taps."""
-        return SlotPrecoder(taps, self.precoder.method, **vars(self.options()))
+        shared = dict(vars(self.options()))
+        own = shared.pop("own")
+        return SlotPrecoder(taps, self.precoder.method, **shared, **own)
 
     def design(self, taps: Complex, symbols: Ints) -> tuple[Complex, int]:
         """A block's signal [slot, antenna], of a method or a bound, and its fallbacks."""

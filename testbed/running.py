@@ -5,12 +5,13 @@ import os
 import shlex
 import sys
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from testbed.config import Config, load_config
 from testbed.reports import summary
-from testbed.reports.plot_window import plot_window
+from testbed.reports.plot_window import Window
 from testbed.reports.run_view import View, show_result
 from testbed.results import CONFIG, RECORDING, Result, amend, open_run
 from testbed.roles.base import Job
@@ -51,7 +52,7 @@ def finished_run(
         record = record or (folder / RECORDING).is_dir()
         patience_s = config.wire.start_timeout_s or _START_TOGETHER_S
         job = Job(config, folder, patience_s, resumed, record, live_points=plot)
-        window = stack.enter_context(plot_window(folder, view.note)) if plot else None
+        window = stack.enter_context(closing(Window(folder, view.note))) if plot else None
         with view.following(folder):
             outcome = supervise(job, hold, view.note)
         yield folder, amend(folder, outcome)

@@ -15,7 +15,7 @@ from sims.sweep.record import CHECKPOINT, Checkpoint, open_checkpoint, save_chec
 from sims.sweep.tables import point_rows, target_rows, user_rows
 from testbed.config import Config, load_config, stored_key
 from testbed.reports.sweep_view import progress_view
-from testbed.system.folders import held, make_folder, require_empty
+from testbed.system.folders import output_folder
 from testbed.system.terminal import info, warn
 
 
@@ -82,10 +82,7 @@ def measure(
     """
     plan = make_plan(points)
     open_pool = choose_pool(plan, workers, scheduler)
-    folder = make_folder(out, "sweep")
-    with held(folder):
-        if not (folder / CHECKPOINT).exists():
-            require_empty(folder)
+    with output_folder(out, "sweep", CHECKPOINT) as folder:
         record = open_checkpoint(plan, folder)
         for warning in record.warnings:
             warn(f"warning: {warning}")

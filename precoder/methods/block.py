@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from precoder.arrays import Complex, Ints
+from precoder.checks import solver_option
 from precoder.method import Method, Options, Size, WholeBlock
 from precoder.solvers.slot_program import side_weights, slot_program, unit_scale
 
@@ -50,7 +51,7 @@ def relaxed_block(channel: Complex, symbols: Ints, options: Options) -> Complex:
     channel = unit_scale(channel[:slots])
     if not (len(weights) and channel.any()):
         return np.zeros((slots, channel.shape[2]), np.complex128)
-    if options.solver == "highs":
+    if options.own.get("solver") == "highs":
         from precoder.solvers import highs
 
         x = highs.optimum(block_model(channel, weights, slots))[:-1]
@@ -65,7 +66,7 @@ def _memory_bytes(size: Size, options: Options) -> float:
     taps = min(size.taps, size.slots)
     reach, margins = 2.0 * size.users * taps, 2.0 * size.users * size.slots
     channel = 96.0 * size.taps * size.users * size.antennas
-    if options.solver == "native":
+    if options.own["solver"] == "native":
         antennas, pairs = size.antennas + 8, reach * (reach + 2) / 8
         by_slot = 176.0 * antennas * size.slots + margins * (12 * reach + 300)
         products = min(pairs * antennas, max(pairs, PRODUCTS_AT_ONCE))
@@ -84,5 +85,5 @@ def _memory_bytes(size: Size, options: Options) -> float:
 BLOCK = Method(
     memory_bytes=_memory_bytes,
     engine=functools.partial(WholeBlock, relaxed_block),
-    solvers=("native", "highs"),
+    options=solver_option("native", "highs"),
 )

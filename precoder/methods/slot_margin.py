@@ -10,6 +10,7 @@ import functools
 import numpy as np
 
 from precoder.arrays import Complex
+from precoder.checks import solver_option
 from precoder.method import Engine, Method, Options, Size
 from precoder.solvers import milp
 from precoder.solvers.slot_program import PlainEngine, Rule, unit_scale
@@ -25,11 +26,11 @@ WEAK_TAP_DB = 4.0
 
 def _engine(rule: Rule, channel: Complex, options: Options) -> Engine:
     # Numba and HiGHS are slow to import, and a job needs only one of them.
-    if options.solver == "native":
+    if options.own["solver"] == "native":
         from precoder.solvers.simplex_engine import NativeEngine
 
         return NativeEngine(rule, channel, options.order)
-    if options.solver == "exact":
+    if options.own["solver"] == "exact":
         return PlainEngine(milp.solve, rule, channel, options.order)
     from precoder.solvers import highs
 
@@ -38,12 +39,12 @@ def _engine(rule: Rule, channel: Complex, options: Options) -> Engine:
 
 def _memory_bytes(rule: Rule, size: Size, options: Options) -> float:
     window = rule.window(size.taps)
-    if options.solver == "exact":
+    if options.own["solver"] == "exact":
         milp.check_size(size, window)
     rows, variables = 2.0 * size.users * window, 2.0 * size.antennas
     channel = 80.0 * size.taps * size.users * size.antennas
     stream = size.slots * (40.0 * size.antennas + 16.0 * size.users)
-    if options.solver == "native":
+    if options.own["solver"] == "native":
         return channel + stream + 8 * (rows + 16) * (variables + rows + 128)
     return channel + stream + 200 * rows * variables
 
@@ -73,7 +74,7 @@ def _method(name: str, weak: tuple[int, str] | None = None) -> Method:
         memory_bytes=functools.partial(_memory_bytes, rule),
         engine=functools.partial(_engine, rule),
         delay=lambda taps, _: rule.window(taps) - 1,
-        solvers=("native", "highs", "exact"),
+        options=solver_option("native", "highs", "exact"),
         advice=functools.partial(_advice, weak),
     )
 

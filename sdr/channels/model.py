@@ -25,7 +25,7 @@ class Realisation(NamedTuple):
 
 
 class Model(ABC):
-    """A source of channel realisations. Timing, path loss, Doppler and pilots are added elsewhere."""
+    """A source of channel realisations. The simulator adds path loss, Doppler and pilots."""
 
     keys: ClassVar[tuple[str, ...]]
     """The keys of `[channel]` that it reads, beyond those that apply to every model."""

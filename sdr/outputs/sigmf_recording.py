@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +13,7 @@ from sigmf import SigMFFile
 from precoder.arrays import Samples
 from precoder.bits import slot_bytes
 from precoder.limits import MAX_SLOTS, MAX_USERS
+from sdr.files import check_format, read_json, write_atomically
 
 FORMAT = 1
 _EXTENSION = {"name": "onebit", "version": f"{FORMAT}.0.0", "optional": True}
@@ -24,20 +24,10 @@ _RESTORE = "Restore it from a copy"
 
 def _read_fields(path: Path) -> dict[str, Any]:
     """The global fields of a metadata file of ours."""
-    try:
-        fields = dict(json.loads(path.read_bytes())["global"])
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}. Check the folder") from error
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise ValueError(f"{path} is damaged ({error}). {_RESTORE}") from error
-    found = fields.get("onebit:format")
-    if type(found) is not int or found < 1:
-        raise ValueError(f"{path} has no valid onebit:format, so `onebit run` did not record it")
-    if found > FORMAT:
-        raise ValueError(
-            f"{path} has format {found}, and this onebit-testbed reads up to {FORMAT}. "
-            "Upgrade onebit-testbed to open it"
-        )
+    fields = read_json(path).get("global")
+    if not isinstance(fields, dict):
+        raise ValueError(f"{path} is damaged (it has no global fields). {_RESTORE}")
+    check_format(fields.get("onebit:format"), FORMAT, path)
     return fields
 
 
@@ -90,14 +80,7 @@ class _Track:
             fields["core:sha512"] = self._hash.hexdigest()
         recording = SigMFFile(global_info=fields)
         recording.add_capture(0)
-        draft = self._meta.with_name(f".{self._meta.name}.tmp")
-        try:
-            draft.write_text(recording.dumps() + "\n", "utf-8")
-            draft.replace(self._meta)
-        except OSError as error:
-            with contextlib.suppress(OSError):
-                draft.unlink()
-            raise OSError(error.errno, error.strerror, str(self._meta)) from error
+        write_atomically(self._meta, recording.dumps() + "\n")
 
     def close(self) -> None:
         if not self._file.closed:

@@ -50,12 +50,10 @@ class ImpairmentSettings(Settings):
         dead = self.dead_antennas
         if isinstance(dead, list) and max(dead, default=0) >= antennas:
             raise ValueError(
-                f"impairments.dead_antennas lists {max(dead)}, but the antennas are 0 to {antennas - 1}"
+                f"impairments.dead_antennas has {max(dead)}; the antennas are 0 to {antennas - 1}"
             )
         if (len(set(dead)) if isinstance(dead, list) else dead) >= antennas:
-            raise ValueError(
-                f"impairments.dead_antennas leaves none of the {antennas} antennas alive"
-            )
+            raise ValueError(f"impairments.dead_antennas leaves none of {antennas} antennas alive")
         if abs(self.carrier_offset_hz) > symbol_rate_hz / 2:
             raise ValueError(
                 "impairments.carrier_offset_hz is beyond half of channel.symbol_rate_hz "
@@ -69,17 +67,11 @@ class Transmitter:
         I' = (1 + e_I) I + o_I,   Q' = (1 + e_Q) Q + o_Q
         x' = g exp(j phi_t) (a I' + j Q' / a),   a = 10^(A / 40) exp(-j P / 2)
 
-    Each impairment has a random stream of its own, so turning one on leaves the others' draws alone.
+    Each impairment has its own random stream, so turning one on does not change the others.
     """
 
     def __init__(
-        self,
-        impairments: ImpairmentSettings,
-        *,
-        seed: int,
-        block: int,
-        antennas: int,
-        symbol_rate_hz: float,
+        self, impairments: ImpairmentSettings, seed: int, block: int, antennas: int, rate_hz: float
     ) -> None:
         def errors(key: str, *shape: int) -> Floats:
             if spread := getattr(impairments, key):
@@ -92,16 +84,15 @@ class Transmitter:
             gains[dead] = 0
         elif dead:
             gains[block_rng(seed, block, "dead_antennas").permutation(antennas)[:dead]] = 0
-        skew = 10 ** (impairments.iq_gain_db / 40) * np.exp(
-            -0.5j * np.radians(impairments.iq_phase_deg)
-        )
+        gain_db, phase_deg = impairments.iq_gain_db, impairments.iq_phase_deg
+        skew = 10 ** (gain_db / 40) * np.exp(-0.5j * np.radians(phase_deg))
         rails = np.array([[skew], [1j / skew]]) * gains
         self._in_phase, self._quadrature = rails * (1 + errors("dac_mismatch", 2, antennas))
         self._offset = np.sum(rails * errors("dac_offset", 2, antennas), axis=0)
 
         self._rng = block_rng(seed, block, "phase_noise_deg")
         self._step_spread = np.radians(impairments.phase_noise_deg)
-        self._drift = 2 * np.pi * impairments.carrier_offset_hz / symbol_rate_hz
+        self._drift = 2 * np.pi * impairments.carrier_offset_hz / rate_hz
         self._phase = np.zeros((1, antennas if impairments.oscillators == "separate" else 1))
 
     def send(self, stream: Complex) -> Complex:

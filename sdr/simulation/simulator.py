@@ -103,13 +103,8 @@ class Simulator:
         """The block's impaired hardware; None if it has no impairment."""
         if not self._impairments.describe():
             return None
-        return Transmitter(
-            self._impairments,
-            seed=self.seed,
-            block=block,
-            antennas=self.antennas,
-            symbol_rate_hz=self._channel.symbol_rate_hz,
-        )
+        rate_hz = self._channel.symbol_rate_hz
+        return Transmitter(self._impairments, self.seed, block, self.antennas, rate_hz)
 
     def open(self, block: int) -> MultipathChannel:
         """The block's true channel, from silence."""

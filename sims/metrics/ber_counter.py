@@ -6,7 +6,7 @@ import numpy as np
 
 from precoder.arrays import Ints, Samples
 from sims.experiment import Experiment
-from sims.metrics.counting import bit_errors
+from sims.metrics.scoring import bit_errors
 from sims.metrics.tally import Estimate, Tally
 
 

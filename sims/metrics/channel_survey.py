@@ -82,7 +82,7 @@ def survey_channel(experiment: Experiment) -> Survey:
 
 
 def transmit_spectrum(experiment: Experiment) -> Spectrum:
-    """The spectrum of the method's signal after the impairments, from the starts of a few blocks."""
+    """The spectrum of the radiated signal, impairments included, over a few blocks' starts."""
     simulator, link = experiment.simulator(), experiment.link
     slots = min(link.slots_per_block, link.warmup_slots + _SPECTRUM_SLOTS)
     affordable = max(1, (1 << 18) // (slots * link.antennas))

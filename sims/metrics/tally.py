@@ -1,7 +1,7 @@
 """Bit errors summed block by block, and the 95% interval of their rate.
 
-Errors cluster by channel realisation, so the block is the independent unit. docs/statistics.md derives
-the interval and gives its measured coverage.
+Errors cluster by channel realisation, so the block is the independent unit. docs/statistics.md
+derives the interval and gives its measured coverage.
 """
 
 import math

@@ -5,14 +5,13 @@ import contextlib
 import functools
 import itertools
 import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from precoder.limits import check_memory, memory_limit
+from sims.processes import on_stop_signals
 from sims.sweep.cluster import ClusterPool, check_scheduler
 from sims.sweep.local import MAX_WORKERS, LocalPool, usable_cores
 from sims.sweep.passes import Portion, RunningPass
@@ -64,7 +63,8 @@ def run_sweep(
     Raises KeyboardInterrupt on Ctrl-C or SIGTERM. A pass that fails on its first block ends the
     sweep at once; one that fails later lets the other passes finish first.
     """
-    with _Interrupts() as interrupts:
+    interrupts = _Interrupts()
+    with on_stop_signals(interrupts.handle):
         try:
             _Run(plan, record, folder, watch, interrupts).work(open_pool)
             record.status = "complete"
@@ -169,23 +169,9 @@ class _Run:
 class _Interrupts:
     """Makes Ctrl-C, SIGTERM and SIGHUP a KeyboardInterrupt, but never half-way through a sum."""
 
-    def __init__(self) -> None:
-        self._before: dict[int, Any] = {}
-        self._holding = self._asked = False
+    _holding = _asked = False
 
-    def __enter__(self) -> "_Interrupts":
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-                before = signal.getsignal(number)
-                if before is not None and (before != signal.SIG_IGN or number != signal.SIGHUP):
-                    self._before[number] = signal.signal(number, self._handle)
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        for number, handler in self._before.items():
-            signal.signal(number, handler)
-
-    def _handle(self, number: int, frame: object) -> None:
+    def handle(self, number: int, frame: object) -> None:
         self._asked = True
         if not self._holding:
             self._holding = True  # a second Ctrl-C must not spoil the saving
@@ -197,4 +183,4 @@ class _Interrupts:
         yield
         self._holding = False
         if self._asked:
-            self._handle(signal.SIGINT, None)
+            self.handle(signal.SIGINT, None)

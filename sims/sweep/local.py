@@ -18,17 +18,12 @@ from pathlib import Path
 
 import psutil
 
+from sims.processes import ONE_THREAD, child_environment
 from sims.sweep.task import Answer, Task, blank_answer
 
 MAX_WORKERS = 1024
 _TRIES = 3
 _FROZEN_S = 5.0
-_THREAD_VARIABLES = (
-    "OPENBLAS_NUM_THREADS",
-    "OMP_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 
 
 def usable_cores() -> int:
@@ -98,11 +93,6 @@ class LocalPool:
             self._retire(process)
 
     def _start(self) -> subprocess.Popen[bytes]:
-        environment = {
-            **os.environ,
-            **dict.fromkeys(_THREAD_VARIABLES, "1"),
-            "PYTHONPATH": os.pathsep.join(os.path.abspath(folder) for folder in sys.path),
-        }
         with self._lock:
             if self._closed:
                 raise OSError("the sweep has ended")
@@ -110,7 +100,7 @@ class LocalPool:
                 [sys.executable, "-P", "-u", "-m", "sims.sweep.worker"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env=environment,
+                env=child_environment() | ONE_THREAD,
                 start_new_session=True,  # Ctrl-C is for the sweep, which saves and then ends them
             )
             self._processes.add(process)

@@ -123,7 +123,7 @@ def _signal_of(experiment: Experiment) -> object:
     """All that decides the noiseless samples."""
     link = experiment.link.model_dump_json(exclude={"snr_db", "blocks"})
     path = experiment.model_dump_json(include={"seed", "channel", "flaws"})
-    return link, path, experiment.precoder.method, experiment.options()
+    return link, path, experiment.precoder.method, repr(experiment.options())
 
 
 def _checked_pass(experiment: Experiment, plan: Plan) -> Pass:

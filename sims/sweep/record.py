@@ -1,12 +1,12 @@
 """What a sweep has measured so far, and `sweep.json`, from which it resumes or is drawn again."""
 
 import json
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, get_args
 
 from sdr.files import read_stored, write_atomically
+from sdr.settings import dotted
 from sims.experiment import Experiment
 from sims.metrics.tally import Tally
 from sims.sweep.plan import Plan, Point
@@ -54,15 +54,6 @@ class Checkpoint:
     def keys(self) -> list[str]:
         """The swept keys."""
         return list(self.points[0].values)
-
-
-def dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The leaves of nested tables, by dotted key."""
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from dotted(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
 
 
 def _all_settings(experiment: Experiment, measure: MeasureSettings) -> dict[str, Any]:

@@ -8,14 +8,12 @@ import time
 from importlib import metadata
 from typing import Any, Protocol, TypedDict
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from precoder.registry import find_method
-from sdr.simulation.simulator import Simulator, add_noise
+from sdr.simulation.simulator import Simulator
 from sims.experiment import Experiment
-from sims.metrics.counting import bit_errors
-from sims.metrics.exact_ber import expected_errors
+from sims.metrics.scoring import score_block
 from sims.sweep.plan import file_digest, file_stamp
 
 
@@ -81,7 +79,7 @@ def run_task(task: Task) -> Answer:
         experiment, simulator = _prepare(task["experiment"], *(f[1] for f in task["files"]))
         answer["setup_seconds"] = time.perf_counter() - began
         for block in range(task["first"], task["first"] + task["count"]):
-            errors, fallbacks = _score_block(experiment, simulator, block, task["scores"])
+            errors, fallbacks = score_block(experiment, simulator, block, task["scores"])
             answer["errors"].append(errors)
             answer["fallbacks"].append(fallbacks)
     except Exception as error:
@@ -127,25 +125,3 @@ def _prepare(settings: str, *digests: str) -> tuple[Experiment, Simulator]:
     find_method(experiment.precoder.method)  # loads the libraries whose threads are limited next
     ThreadpoolController().limit(limits=1)
     return experiment, experiment.simulator()
-
-
-def _score_block(
-    experiment: Experiment, simulator: Simulator, block: int, scores: list[tuple[float, bool]]
-) -> tuple[list[list[Any]], int]:
-    link, symbols = experiment.link, experiment.payload(block)
-    signal, fallbacks = experiment.design(simulator.known_taps(block), symbols)
-    counted = slice(link.warmup_slots, None)
-    clean, symbols = simulator.open(block).push(signal)[counted], symbols[counted]
-    if not np.isfinite(clean).all():
-        raise RuntimeError("the received samples are not finite; check the channel's scale")
-
-    exact_snrs = [snr_db for snr_db, exact in scores if exact]
-    expected = iter(expected_errors(clean, symbols, link.order, exact_snrs))
-    noise = simulator.noise(block)[counted] if len(exact_snrs) < len(scores) else clean[:0]
-    errors = [
-        next(expected)
-        if exact
-        else bit_errors(add_noise(clean, noise, snr_db), symbols, link.order)
-        for snr_db, exact in scores
-    ]
-    return [row.tolist() for row in errors], fallbacks

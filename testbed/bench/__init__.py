@@ -1,4 +1,4 @@
-"""`onebit bench`: the benchmarks by name."""
+"""`onebit bench`: each benchmark is a module here whose `run()` gives ratios within one run."""
 
 import importlib
 import os
@@ -9,18 +9,8 @@ from precoder.names import choose
 from testbed.bench.row import Row
 from testbed.system.terminal import info
 
-USUAL = {
-    "solvers": "testbed.bench.solvers",
-    "horizon": "testbed.bench.horizon",
-    "growth": "testbed.bench.growth",
-    "block": "testbed.bench.block",
-    "link": "testbed.bench.link",
-    "scale": "testbed.bench.scale",
-    "sweeps": "testbed.bench.sweeps",
-    "channels": "testbed.bench.channels",
-    "modem": "testbed.bench.modem",
-}
-ALL = USUAL | {"soak": "testbed.bench.soak"}
+USUAL = ("solvers", "horizon", "growth", "block", "link", "scale", "sweeps", "channels", "modem")
+ALL = (*USUAL, "soak")
 
 
 def _number(value: float) -> str:
@@ -47,7 +37,7 @@ def run_benchmarks(names: Sequence[str]) -> int:
     verdicts = []
     for name in chosen:
         info(f"\n{name}")
-        for row in importlib.import_module(ALL[name]).run():
+        for row in importlib.import_module(f"testbed.bench.{name}").run():
             info(describe(row))
             verdicts.append(row.met)
     info(f"\n{verdicts.count(True)} targets met, {verdicts.count(False)} missed.")

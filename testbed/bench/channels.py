@@ -14,29 +14,16 @@ from sdr.channels.settings import ChannelSettings
 from sdr.outputs.sigmf_recording import Recorder
 from sdr.radios.simulated import Loopback
 from sdr.seeds import block_rng, complex_normal
-from sdr.simulation.impairments import ImpairmentSettings
 from sims.experiment import Experiment
 from testbed.bench.row import Row
 from testbed.bench.slots import seconds
+from testbed.config import load_config
 
 _BLOCKS = 20
 _ROUNDS = 7
 _FILE_DRAWS = 328_000  # of 3 taps, 4 users and 64 antennas in complex64: 2.0 GB
 _PAPER = Experiment()
-_HARD = Experiment(
-    channel=ChannelSettings(model="tdl-c", doppler_hz=100.0, pilot_snr_db=20.0, age_slots=1000),
-    flaws=ImpairmentSettings(
-        dac_mismatch=0.02,
-        dac_offset=0.02,
-        iq_gain_db=0.3,
-        iq_phase_deg=2.0,
-        gain_error_db=0.5,
-        phase_error_deg=3.0,
-        dead_antennas=1,
-        phase_noise_deg=0.1,
-        carrier_offset_hz=100.0,
-    ),
-)
+_HARD = load_config("tdl-c")
 
 
 def _precoding(experiment: Experiment) -> Callable[[], list[bytes]]:

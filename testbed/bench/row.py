@@ -1,4 +1,4 @@
-"""Benchmarks. Each module has `run() -> Iterator[Row]` and measures ratios within one run."""
+"""One line of a benchmark's output."""
 
 from dataclasses import dataclass
 

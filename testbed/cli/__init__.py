@@ -1,12 +1,13 @@
 """The `onebit` command. Commands import what they need when they run, so `--help` is quick."""
 
+import contextlib
 import os
 import sys
 from typing import Annotated
 
 import typer
 
-from testbed.cli import bench, channel, compare, link, radio, sweeps
+from testbed.cli import link, radio, sweeps
 from testbed.system.terminal import info, warn
 
 app = typer.Typer(
@@ -16,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for commands in (link, sweeps, compare, channel, radio, bench):
+for commands in (link, sweeps, radio):
     app.add_typer(commands.app)
 
 
@@ -39,9 +40,10 @@ def _options(
 
 def main() -> None:
     """Run a command. Exit codes: 0 complete, 1 failed, 2 bad input, 130 interrupted."""
-    # The matrices are small and the work is spread over processes: BLAS threads only compete.
-    for library in ("OPENBLAS", "OMP", "MKL"):
-        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    with contextlib.suppress(ImportError):  # `onebit doctor` must run even if `sims` is shadowed
+        from sims.processes import ONE_THREAD
+
+        os.environ.update(ONE_THREAD | dict(os.environ))
     try:
         app(prog_name="onebit")
     except KeyboardInterrupt:

@@ -1,4 +1,4 @@
-"""The commands that run the link."""
+"""The commands that run the link, and the benchmarks."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -92,3 +92,16 @@ def keys(
     info("  the driver's host:    driver.key_secret, precoder.key, receiver.key")
     info("  the precoder's host:  precoder.key_secret, driver.key")
     info("  the receiver's host:  receiver.key_secret, driver.key")
+
+
+@app.command()
+def bench(
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[NAME]...", help="Such as solvers or link. Default: all but soak."),
+    ] = None,
+) -> None:
+    """Measure speed and memory against their targets. Exits with 1 if one is missed."""
+    from testbed.bench import run_benchmarks
+
+    raise typer.Exit(1 if run_benchmarks(names or ()) else 0)

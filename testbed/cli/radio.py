@@ -25,6 +25,7 @@ def doctor(
 
 @app.command("emulate-pluto")
 def emulate_pluto(
+    context: typer.Context,
     command: Annotated[
         list[str] | None,
         typer.Argument(
@@ -60,19 +61,9 @@ def emulate_pluto(
     seed: Annotated[int, typer.Option(help="Of the delays, phases, noise and glitches.")] = 1,
 ) -> None:
     """Serve an emulated ADALM-Pluto on loopback, for the real libiio to talk to."""
+    from sdr.radios.pluto.emulator.scene import Scene
     from testbed.cli.emulator import emulate, read_scene
 
-    scene = read_scene(
-        echo or [],
-        radios=radios,
-        channels=channels,
-        loss_db=loss_db,
-        noise_figure_db=noise_figure_db,
-        ppm=ppm,
-        phase_deg=phase_deg,
-        glitch_rate=glitch_rate,
-        unplug_after=unplug_after,
-        freeze_after=freeze_after,
-        seed=seed,
-    )
+    options = {key: value for key, value in context.params.items() if key in Scene.model_fields}
+    scene = read_scene(echo or [], **options)
     raise typer.Exit(emulate(scene, port, command or []))

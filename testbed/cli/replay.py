@@ -6,7 +6,7 @@ from sdr.outputs.sigmf_recording import read_samples
 from sims.metrics.ber_counter import BerCounter
 from testbed.config import load_config
 from testbed.reports import summary
-from testbed.reports.run_view import say_table
+from testbed.reports.tables import print_table
 from testbed.results import CONFIG, RECORDING, RESULT, Result, read_result
 from testbed.system.terminal import info, warn
 
@@ -33,7 +33,7 @@ def replay(folder: Path) -> int:
     stored = read_result(folder) if (folder / RESULT).exists() else None
     # The driver records a little ahead of the receiver, so a stopped run recorded more.
     counts = recount(folder, stored["slots"]["counted_to"] if stored else None)
-    say_table(summary.count_table(counts))
+    print_table(summary.count_table(counts))
     info(f"\nSlots: {counts['slots']['received']:,} replayed, {counts['slots']['lost']:,} lost.")
     if stored is None:
         return 0

@@ -13,7 +13,7 @@ from precoder import plugins
 from precoder.names import hint
 from sdr.files import check_format
 from sdr.radios.settings import RadioSettings
-from sdr.settings import Settings
+from sdr.settings import Settings, dotted
 from sims.experiment import Experiment
 from sims.sweep.settings import MeasureSettings
 from testbed.config.toml_text import lines_of, parse_value, plain_key, read_toml
@@ -64,12 +64,8 @@ def stored_key(key: str) -> str:
     return re.sub(r"^(sweep\.)?impairments\b", r"\1flaws", key)
 
 
-def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{plain_key(key)}.")
-        else:
-            yield prefix + plain_key(key), value
+def _flatten(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    return ((plain_key(key), value) for key, value in dotted(table))
 
 
 def _unknown(key: str) -> str:

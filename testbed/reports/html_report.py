@@ -16,14 +16,16 @@ import numpy as np
 from precoder.arrays import Ints, Samples
 from precoder.constellations.psk import check_order
 from precoder.names import count_of
+from sdr.settings import dotted
 from sims.metrics.tally import Estimate
 from sims.plots.curves import MAX_PLOTS, sweep_figures
 from sims.plots.link import constellation_figure, user_ber_figure
 from sims.plots.style import footnote, method_label, save
-from sims.sweep.record import CHECKPOINT, Checkpoint, dotted, load_checkpoint
+from sims.sweep.record import CHECKPOINT, Checkpoint, load_checkpoint
 from sims.sweep.tables import point_rows, target_rows, user_rows
 from testbed.reports.page import Page, Section, write_page
-from testbed.reports.sweep_view import ber_cells, points_table, targets_table
+from testbed.reports.summary import count_table, timing_table
+from testbed.reports.sweep_view import points_table, targets_table
 from testbed.results import RESULT, read_result
 
 _MAX_USER_ROWS = 2000
@@ -58,10 +60,6 @@ def _facts(header: str, facts: Mapping[str, Any]) -> list[list[str]]:
     return [[header, "value"], *([k, text(v)] for k, v in dotted(facts) if v is not None)]
 
 
-def _small_print(page: Page) -> str:
-    return f"Incomplete ({page.status}). " * (page.status != "complete") + page.origin
-
-
 def _simulated_only(record: Checkpoint) -> str:
     """What a sweep simulated, as a sentence."""
     phrases = record.simulated[:12] + ["more"] * (len(record.simulated) > 12)
@@ -81,7 +79,7 @@ def _sweep_page(folder: Path) -> tuple[Page, list[Path]]:
 
     plots: list[Path] = []
     for number, figure in enumerate(sweep_figures(record), 1):
-        footnote(figure, _small_print(page))
+        footnote(figure, page.small_print)
         plots += (saved := save(figure, folder / ("ber" if number == 1 else f"ber-{number}")))
         text = f"At most {MAX_PLOTS} plots are drawn." if number == MAX_PLOTS else ""
         heading = "Bit error rate" + f", plot {number}" * (number > 1)
@@ -123,20 +121,14 @@ def _run_page(folder: Path) -> tuple[Page, list[Path]]:
             f"{lost:,} slots were lost. Worst-case BER, counting lost bits as errors: {worst}"
         )
 
-    small_print = _small_print(page)
     users, total = [_estimate(row) for row in result["users"]], _estimate(result["total"])
-    table = [["user", "bits", "bit errors", "BER", "95% interval"]] + [
-        [str(name), f"{e.bits:,}", f"{e.errors:,}", *ber_cells(e.ber, e.low, e.high)]
-        for name, e in [("all", total), *enumerate(users)]
-    ]
-    plots = save(
-        footnote(user_ber_figure(users, total, method), small_print), folder / "ber", ["png"]
-    )
-    page.sections.append(Section("Bit error rate", _INTERVALS, plots[0], table))
+    figure = footnote(user_ber_figure(users, total, method), page.small_print)
+    plots = save(figure, folder / "ber", ["png"])
+    page.sections.append(Section("Bit error rate", _INTERVALS, plots[0], count_table(result)))
     try:
         if (path := folder / "constellation.npz").exists():
             figure = constellation_figure(*_read_samples(path), check_order(link["order"]), method)
-            plots += save(footnote(figure, small_print), folder / "constellation", ["png"])
+            plots += save(footnote(figure, page.small_print), folder / "constellation", ["png"])
             page.sections.append(Section("Constellation", image=plots[-1]))
     except ValueError as error:
         page.warnings.append(f"no constellation plot: {error}")
@@ -157,19 +149,13 @@ def _run_page(folder: Path) -> tuple[Page, list[Path]]:
     return page, plots
 
 
-def _timing(timing: Mapping[str, Any]) -> Section:
+def _timing(timing: dict[str, Any]) -> Section:
     text = "Not paced."
     if rate_hz := timing["slot_rate_hz"]:
         text = f"Paced at {rate_hz:,g} slots a second; {timing['late_slots']:,} slots were late."
     if timing["limiting_stage"]:
         text += f" Limiting stage: {timing['limiting_stage']}."
-    table = [["stage", "median (µs)", "99th percentile (µs)", "worst (µs)", "most slots a second"]]
-    for name, stage in timing["stages"].items():
-        figures = (stage[key] for key in ("median_us", "p99_us", "worst_us"))
-        cells = ["" if us is None else f"{us:,.1f}" for us in figures]
-        rate = stage.get("max_slots_per_second")
-        table.append([name, *cells, f"{rate:,.0f}" if rate else ""])
-    return Section("Timing", text, table=table if timing["stages"] else ())
+    return Section("Timing", text, table=timing_table(timing) if timing["stages"] else ())
 
 
 def _read_samples(path: Path) -> tuple[Samples, Ints]:

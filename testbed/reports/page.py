@@ -33,6 +33,10 @@ class Page:
     warnings: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
 
+    @property
+    def small_print(self) -> str:
+        return f"Incomplete ({self.status}). " * (self.status != "complete") + self.origin
+
 
 def write_page(page: Page, folder: Path) -> Path:
     """Write `report.html`, with its pictures inside it."""

@@ -3,7 +3,7 @@
 import contextlib
 import subprocess
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 from testbed.roles.supervisor import spawn
@@ -40,10 +40,3 @@ class Window:
             self._process.wait(2.0)
         self._process.kill()
         self._process.wait()
-
-
-@contextlib.contextmanager
-def plot_window(folder: Path, note: Callable[[str], None]) -> Iterator[Window]:
-    """Show the run in `folder` while inside."""
-    with contextlib.closing(Window(folder, note)) as window:
-        yield window

@@ -13,28 +13,19 @@ from rich.progress_bar import ProgressBar
 from rich.text import Text
 
 from testbed.reports import summary
+from testbed.reports.tables import print_table, rich_table
 from testbed.results import Result, read_result
 from testbed.system.terminal import info, printable
 from testbed.transport.messages import Outcome
 
 
-def say_table(table: RenderableType) -> None:
-    """Print a table as plain text."""
-    console = Console(width=200, color_system=None, force_jupyter=False)
-    with console.capture() as captured:
-        console.print(table)
-    info("\n".join(line.rstrip() for line in captured.get().splitlines()))
-
-
 def show_result(result: Result) -> None:
     """Print the counts and what goes with them, if anything was measured."""
     if result["slots"]["received"] or result["slots"]["lost"]:
-        info()
-        say_table(summary.count_table(result))
-        info()
+        print_table(summary.count_table(result))
         if result["timing"]["slot_rate_hz"]:
-            say_table(summary.timing_table(result))
-            info()
+            print_table(summary.timing_table(result["timing"]))
+        info()
         for line in summary.closing_lines(result):
             info(line)
 
@@ -102,7 +93,7 @@ class View:
     def _panel(result: Result, height: int) -> RenderableType:
         slots = result["slots"]
         return Group(
-            summary.count_table(result, max(1, height - 10)),
+            rich_table(summary.count_table(result, max(1, height - 10))),
             ProgressBar(slots["planned"], slots["received"] + slots["lost"], width=64),
             Text(f"\n{summary.progress(result)}"),
         )

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from rich import box
-from rich.table import Table
-
 from precoder.methods.slot_margin import RULES
 from precoder.names import count_of
 from testbed.config import Config
+from testbed.reports.tables import ber_cells
 from testbed.results import Result
 
 
@@ -28,23 +26,17 @@ def headline(config: Config) -> str:
 
 def ber_text(row: dict[str, Any]) -> str:
     """The BER; with no error seen, its upper bound."""
-    if not row["bits"]:
-        return "-"
-    return f"{row['ber']:.3e}" if row["bit_errors"] else f"< {row['ci95'][1]:.1e}"
+    return ber_cells(row["ber"], *row["ci95"])[0] or "-"
 
 
-def count_table(result: Result, most_users: int | None = None) -> Table:
+def count_table(result: Result, most_users: int | None = None) -> list[list[str]]:
     """Each user's bits, errors, BER and 95% interval, then those of all together."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-    for title in ("user", "bits", "errors", "BER", "95% interval"):
-        table.add_column(title, justify="right", no_wrap=True)
-    users = result["users"]
-    for row in [*users[:most_users], result["total"]]:
-        if "user" not in row and len(users) > len(users[:most_users]):
-            table.add_row("...")
-        interval = "{:.2e} to {:.2e}".format(*row["ci95"]) if row["bits"] else "-"
-        cells = (f"{row['bits']:,}", f"{row['bit_errors']:,}", ber_text(row), interval)
-        table.add_row(str(row.get("user", "all")), *cells, style="" if "user" in row else "bold")
+    table = [["user", "bits", "bit errors", "BER", "95% interval"]]
+    for row in [*result["users"][:most_users], result["total"]]:
+        counts = str(row.get("user", "all")), f"{row['bits']:,}", f"{row['bit_errors']:,}"
+        table.append([*counts, *ber_cells(row["ber"], *(row["ci95"] or (None, None)))])
+    if len(table) - 2 < len(result["users"]):
+        table.insert(-1, ["..."])
     return table
 
 
@@ -68,13 +60,11 @@ def progress_line(result: Result) -> str:
     return f"{progress(result)}; BER by user: {', '.join(map(ber_text, result['users']))}"
 
 
-def timing_table(result: Result) -> Table:
+def timing_table(timing: dict[str, Any]) -> list[list[str]]:
     """Each stage's latency, and the slot rate that it could hold."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-    for title in ("stage", "median us", "99% us", "worst us", "could hold, slots/s"):
-        table.add_column(title, justify="right", no_wrap=True)
-    for stage, times in result["timing"]["stages"].items():
-        table.add_row(stage, *(f"{value:,.0f}" for value in times.values()))
+    table = [["stage", "median (µs)", "99th percentile (µs)", "worst (µs)", "most slots a second"]]
+    for stage, times in timing["stages"].items():
+        table.append([stage, *("" if x is None else f"{x:,.1f}" for x in times.values())])
     return table
 
 
@@ -97,9 +87,7 @@ def closing_lines(result: Result) -> list[str]:
         )
     if slots["lost"]:
         worst = result["total"]["ber_if_lost_wrong"]
-        lines.append(
-            f"Lost slots are not in the counts. Worst-case BER, counting lost bits as errors: {worst:.3e}."
-        )
+        lines.append(f"Worst-case BER, counting lost bits as errors: {worst:.3e}.")
     chosen = result["config"]["precoder"]
     if chosen["solver"] == "native" and chosen["method"] in RULES:
         lines.append(f"Programs passed from the native solver to HiGHS: {result['fallbacks']:,}.")

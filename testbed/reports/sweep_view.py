@@ -4,14 +4,13 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 from sims.sweep.engine import Progress
 from sims.sweep.tables import Row
+from testbed.reports.tables import ber_cells, snr_cells
 from testbed.system.terminal import info
 
 _LINE_S = 5.0
-_MAX_LINES = 200
 
 
 def _status(progress: Progress) -> str:
@@ -54,23 +53,6 @@ def progress_view() -> Iterator[Callable[[Progress], None]]:
     yield print_line
 
 
-def _rate(value: float) -> str:
-    return f"{value:.3e}"
-
-
-def ber_cells(ber: float | None, low: float | None, high: float | None) -> list[str]:
-    """A BER and its interval as text: empty if not measured, and a bound if no error was seen.
-
-    >>> ber_cells(0.0, 0.0, 0.009), ber_cells(None, None, None)
-    (['< 9.0e-03', 'no error seen'], ['', ''])
-    """
-    if ber is None or low is None or high is None:
-        return ["", ""]
-    if ber == 0:
-        return [f"< {high:.1e}", "no error seen"]
-    return [_rate(ber), f"{low:.2e} to {high:.2e}"]
-
-
 def _values(row: Row, before: str) -> dict[str, str]:
     """The swept keys of a row, which come ahead of its column `before`."""
     from sims.plots.curves import value_text
@@ -93,28 +75,12 @@ def points_table(rows: Sequence[Row]) -> list[list[str]]:
 
 def targets_table(rows: Sequence[Row]) -> list[list[str]]:
     """A header and a line of cells for each row of `targets.csv`."""
-
-    def decibels(value: Any, missing: str) -> str:
-        return missing if value is None else f"{value:.2f}"
-
     return [[*_values(rows[0], "target_ber"), "target BER", "SNR (dB)", "95% interval", ""]] + [
         [
             *_values(row, "target_ber").values(),
             f"{row['target_ber']:g}",
-            decibels(row["snr_db"], ""),
-            f"{decibels(row['snr_low_db'], '?')} to {decibels(row['snr_high_db'], '?')}",
+            *snr_cells(row),
             row["note"],
         ]
         for row in rows
     ]
-
-
-def print_table(table: list[list[str]]) -> None:
-    """Print cells in aligned columns, after a blank line. A long table is cut short."""
-    shown = table[: _MAX_LINES + 1]
-    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
-    info()
-    for line in shown:
-        info("  ".join(cell.ljust(w) for cell, w in zip(line, widths, strict=True)).rstrip())
-    if len(table) > len(shown):
-        info(f"... and {len(table) - len(shown):,} more rows in the CSV file")

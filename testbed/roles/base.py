@@ -103,14 +103,12 @@ class RoleProcess(abc.ABC):
             self.observer.note(f"warning: {text}")
 
     def publisher(self, stream: Stream) -> Publisher:
-        opened = Publisher(stream, self._sockets, self.control, self.config.wire.stall_timeout_s)
-        self._publishers.append(opened)
-        return opened
+        self._publishers.append(Publisher(stream, self._sockets, self.control))
+        return self._publishers[-1]
 
     def subscriber(self, stream: Stream) -> Subscriber:
-        opened = Subscriber(stream, self._sockets, self.control, self.config.wire.stall_timeout_s)
-        self._subscribers.append(opened)
-        return opened
+        self._subscribers.append(Subscriber(stream, self._sockets, self.control))
+        return self._subscribers[-1]
 
     def rest(self, seconds: float) -> None:
         """Sleep on purpose, which is no part of the stage's time."""
@@ -143,9 +141,7 @@ class RoleProcess(abc.ABC):
         """Run the role to its end. `orders` is the supervisor's pipe, if there is a supervisor."""
         job, wire = self.job, self.config.wire
         settings, start = shared_settings(self.config), self.start()
-        params = HandshakeParams(
-            self.role, settings, start, job.start_timeout_s, wire.silence_timeout_s
-        )
+        params = HandshakeParams(self.role, settings, start, job.start_timeout_s, wire)
         place = job.folder if job.meet_by_folder else None
         use_every_core = lower_priority()
         with stop_signals() as signals, Sockets(self.role, wire, place) as self._sockets:

@@ -39,7 +39,7 @@ def check_for(roles: Collection[Role], config: Config) -> Config:
         config.options()
         if find_method(config.precoder.method).reference:
             raise ValueError(
-                f"{config.precoder.method} is a reference curve, not a one-bit signal, so it "
+                f"{config.precoder.method} is an unquantised bound, so it "
                 "cannot cross the link. Use it with `onebit sweep`"
             )
     if "driver" in roles:

@@ -6,9 +6,8 @@ import signal
 import threading
 from collections.abc import Iterator
 
+from sims.processes import STOP_SIGNALS, on_stop_signals
 from testbed.transport.messages import Outcome
-
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 @contextlib.contextmanager
@@ -23,10 +22,7 @@ def stop_signals() -> Iterator[int]:
             undo.callback(
                 signal.set_wakeup_fd, signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
             )
-            for number in STOP_SIGNALS:
-                # Under nohup, a closed terminal is meant to change nothing.
-                if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-                    undo.callback(signal.signal, number, signal.signal(number, lambda *_: None))
+            undo.enter_context(on_stop_signals(lambda *_: None))
             mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
             undo.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
         yield reader

@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from sims.processes import child_environment
 from testbed.roles.base import Job
 from testbed.roles.driver import driver_grace_s
 from testbed.roles.signals import read_signal, signals_deferred, stop_signals
@@ -24,12 +25,9 @@ _MOST_REASON = 1000  # an order must reach a role in one read
 
 def spawn(module: str, *arguments: str, **options: Any) -> subprocess.Popen[bytes]:
     """Run one of our modules in a process that imports what this one does, and no more."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    for library in ("OPENBLAS", "OMP", "MKL"):
-        environment.setdefault(f"{library}_NUM_THREADS", "1")
     with signals_deferred():
         command = [sys.executable, "-P", "-m", module, *arguments]
-        return subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, **options)
+        return subprocess.Popen(command, env=child_environment(), stdin=subprocess.PIPE, **options)
 
 
 class _Child:

@@ -9,7 +9,7 @@ from sims.metrics.channel_survey import Survey, survey_channel, transmit_spectru
 from sims.plots.channel import channel_figure, decibels, spectrum_figure
 from sims.plots.style import method_label, save
 from testbed.config import Config
-from testbed.system.folders import held, make_folder, require_empty
+from testbed.system.folders import output_folder
 from testbed.system.terminal import info, warn
 
 
@@ -54,9 +54,7 @@ def show_channel(config: Config, out: Path | None) -> None:
     simulator, method = config.simulator(), config.precoder.method
     advice = config.check_method(simulator.known_taps(0))
     survey = survey_channel(config)
-    folder = make_folder(out, "channel")
-    with held(folder):
-        require_empty(folder)
+    with output_folder(out, "channel") as folder:
         info(f"Simulated: {', '.join(simulator.describe())}.")
         if config.radio.backend != "loopback":
             info("The radio is not opened, so none of this is measured through it.")

@@ -21,7 +21,7 @@ from sims.sweep.tables import METHOD, SNR, Row, grouped, target_rows, write_csv
 from testbed.config import Config, load_config
 from testbed.studies.compare_view import show
 from testbed.sweeping import grid, measure
-from testbed.system.folders import held, make_folder, require_empty
+from testbed.system.folders import output_folder
 from testbed.system.terminal import info
 
 LOOKAHEAD, DESIGN_SNR = "precoder.lookahead", "precoder.design_snr_db"
@@ -81,7 +81,7 @@ def _entries(base: Config, lists: dict[str, list[Any]]) -> list[_Entry]:
         for method in lists[METHOD]:
             config = channel.with_values({METHOD: method})
             variants = [config]
-            if find_method(config.precoder.method).takes_lookahead:
+            if "lookahead" in find_method(config.precoder.method).options:
                 variants += [config.with_values({LOOKAHEAD: ahead}) for ahead in lists[LOOKAHEAD]]
             for variant in variants:
                 entry = _Entry(name, variant)
@@ -154,7 +154,7 @@ def _summary(entry: _Entry, rows: list[Row]) -> Row:
     return {
         "channel": entry.channel,
         "method": key[METHOD],
-        "lookahead": config.options().lookahead,
+        "lookahead": config.options().own.get("lookahead"),
         "design_snr_db": design_db,
         **{name: best[name] for name in figures},
         **_cost(config),
@@ -192,12 +192,9 @@ def run_comparison(
     plan = make_plan([point for entry in entries for point in entry.points(snrs_db[:1])])
     choose_pool(plan, workers, scheduler)
 
-    folder = make_folder(out, "compare")
-    with held(folder):
+    with output_folder(out, "compare", *(f"{stage}/{CHECKPOINT}" for stage in _STAGES)) as folder:
         stored, text = folder / "config.toml", config.to_toml()
-        if not any((folder / stage / CHECKPOINT).exists() for stage in _STAGES):
-            require_empty(folder)
-        elif stored.exists() and load_config(stored).flat() != config.flat():
+        if stored.exists() and load_config(stored).flat() != config.flat():
             raise ValueError(f"{folder} holds a comparison with another config; use another --out")
 
         def run(stage: str, points: list[Point]) -> list[Row]:

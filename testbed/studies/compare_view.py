@@ -9,7 +9,7 @@ from sims.plots.style import footnote, literal, method_label, method_style, new_
 from sims.sweep.plan import Plan
 from sims.sweep.tables import Row
 from testbed.reports.page import Page, Section, write_page
-from testbed.reports.sweep_view import print_table
+from testbed.reports.tables import print_table, snr_cells
 from testbed.system.terminal import info
 
 _COLUMNS = 2
@@ -34,15 +34,9 @@ def _outcome(row: Row) -> str:
 
 
 def _table(rows: Sequence[Row]) -> list[list[str]]:
-    def decibels(value: float | None) -> str:
-        return "?" if value is None else f"{value:.2f}"
-
     lines = [["method", "SNR (dB)", "95% interval", "µs a slot", "delay", "design SNR", ""]]
     for row in rows:
-        needed = ["-", ""]
-        if row["snr_db"] is not None:
-            interval = f"{decibels(row['snr_low_db'])} to {decibels(row['snr_high_db'])}"
-            needed = [decibels(row["snr_db"]), interval]
+        needed = ["-", ""] if row["snr_db"] is None else snr_cells(row)
         design = "" if row["design_snr_db"] is None else f"{row['design_snr_db']:.1f}"
         lines.append(
             [_name(row), *needed, _time(row), str(row["delay_slots"]), design, _outcome(row)]

@@ -102,7 +102,7 @@ def ahead_of_all(curves: Curves, method: str, snrs_db: Sequence[float]) -> Findi
         ours = others.pop(method)
         verdicts += [below(ours, other) for other in others.values()]
         best = min(others, key=lambda name: others[name].ber or 0)
-        numbers.append(f"{snr_db:g} dB: {method} {_text(ours)}, {best} {_text(baselines[best])}")
+        numbers.append(f"{snr_db:g} dB: {method} {_text(ours)}, {best} {_text(others[best])}")
     return Finding(all_of(verdicts), numbers)
 
 

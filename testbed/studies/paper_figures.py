@@ -20,22 +20,22 @@ from sims.sweep.record import Measured
 from sims.sweep.tables import METHOD, SNR, write_csv
 from testbed.config import Config
 from testbed.reports.page import Page, Section, write_page
-from testbed.studies import paper_claims
+from testbed.studies import paper_claims as claims
 from testbed.sweeping import grid, measure
-from testbed.system.folders import held, make_folder, require_empty
+from testbed.system.folders import output_folder
 from testbed.system.terminal import info
 
 BLOCKS = {"slot-methods": 3000, "block-method": 300, "taps": 600, "constellations": 200}
 """The most blocks for each part. The first three are sweeps, each in a folder of its name."""
 
-_SLOT_METHODS = ["passive", *paper_claims.ACTIVE]
+_SLOT_METHODS = ["passive", *claims.ACTIVE]
 _TITLES = {
     "ber-vs-snr": "BER against SNR",
     "ber-vs-snr-steady": "BER against SNR in steady state",
     "constellations": "Noiseless constellations",
     "ber-vs-taps": "BER against the number of taps",
 }
-_STARTS = {"cold start": 0, "steady state": paper_claims.USUAL_TAPS - 1}
+_STARTS = {"cold start": 0, "steady state": claims.USUAL_TAPS - 1}
 _WARMUP, _TAPS = "link.warmup_slots", "channel.taps"
 _SNRS_DB = [-5 + 2.5 * step for step in range(13)]
 _SWEEPS: dict[str, dict[str, list[Any]]] = {
@@ -49,8 +49,8 @@ _PAPER = {
     "link.order": 8,
     "link.slots_per_block": 256,
     SNR: 20.0,
-    _TAPS: paper_claims.USUAL_TAPS,
-    "measure.target_ber": paper_claims.TARGET_BER,
+    _TAPS: claims.USUAL_TAPS,
+    "measure.target_ber": claims.TARGET_BER,
 }
 _ORIGIN = (
     "Simulated: 64 antennas, 4 users, 8-PSK, Rayleigh taps, blocks of 256 slots; BER exact over "
@@ -66,10 +66,8 @@ def make_figures(
     blocks: Mapping[str, int] = BLOCKS,
 ) -> Path:
     """Measure and draw the figures in `out`, resuming what it holds, and print the verdicts."""
-    folder, paper = make_folder(out, "figures"), Config().with_values(_PAPER)
-    with held(folder):
-        if not (folder / "slot-methods").is_dir():
-            require_empty(folder)
+    paper = Config().with_values(_PAPER)
+    with output_folder(out, "figures", "slot-methods") as folder:
         points: dict[str, list[Measured]] = {}
         for name, table in _SWEEPS.items():
             swept = {f"sweep.{key}": values for key, values in table.items()}
@@ -103,7 +101,7 @@ def make_figures(
     return folder
 
 
-def _curves(points: list[Measured], key: str) -> paper_claims.Curves:
+def _curves(points: list[Measured], key: str) -> claims.Curves:
     curves: dict[str, dict[float, Estimate]] = {}
     for point in points:
         curves.setdefault(point.values[METHOD], {})[point.values[key]] = point.tally.estimate()
@@ -115,7 +113,7 @@ def _noiseless(paper: Config, blocks: int) -> tuple[dict[str, Complex], Ints]:
     simulator = paper.simulator()
     symbols = np.stack([paper.payload(block) for block in range(blocks)])
     clean = {}
-    for method in paper_claims.ACTIVE:
+    for method in claims.ACTIVE:
         design = paper.with_values({METHOD: method}).design
         signals = (design(simulator.known_taps(b), symbols[b])[0] for b in range(blocks))
         clean[method] = np.stack([simulator.open(b).push(x) for b, x in enumerate(signals)])
@@ -123,20 +121,20 @@ def _noiseless(paper: Config, blocks: int) -> tuple[dict[str, Complex], Ints]:
 
 
 def _findings(
-    starts: Mapping[str, paper_claims.Curves],
-    by_taps: paper_claims.Curves,
+    starts: Mapping[str, claims.Curves],
+    by_taps: claims.Curves,
     clean: Mapping[str, Complex],
     symbols: Ints,
     paper: Config,
-) -> list[dict[str, paper_claims.Finding]]:
+) -> list[dict[str, claims.Finding]]:
     """Each claim's findings, by case."""
     second = {
-        f"{start}, {name}": paper_claims.ahead_of_all(curves, "max-sum-min", snrs_db)
+        f"{start}, {name}": claims.ahead_of_all(curves, "max-sum-min", snrs_db)
         for start, curves in starts.items()
-        for name, snrs_db in paper_claims.LOW_SNRS_DB.items()
+        for name, snrs_db in claims.LOW_SNRS_DB.items()
     }
     fourth = {
-        start: paper_claims.far_out_but_a_few(
+        start: claims.far_out_but_a_few(
             {method: samples[:, warmup:] for method, samples in clean.items()},
             symbols[:, warmup:],
             paper.link.order,
@@ -144,20 +142,18 @@ def _findings(
         for start, warmup in _STARTS.items()
     }
     return [
-        {start: paper_claims.active_ahead(curves) for start, curves in starts.items()},
+        {start: claims.active_ahead(curves) for start, curves in starts.items()},
         second,
-        {start: paper_claims.max_min_ahead_at_high_snr(curves) for start, curves in starts.items()},
+        {start: claims.max_min_ahead_at_high_snr(curves) for start, curves in starts.items()},
         fourth,
-        {"cold start": paper_claims.lead_grows_with_taps(by_taps)},
+        {"cold start": claims.lead_grows_with_taps(by_taps)},
     ]
 
 
-def _report_claims(findings: list[dict[str, paper_claims.Finding]], folder: Path) -> list[Section]:
+def _report_claims(findings: list[dict[str, claims.Finding]], folder: Path) -> list[Section]:
     """Print the claims, write `claims.csv`, and give the page's sections."""
     rows, sections = [], []
-    for number, (statement, found) in enumerate(
-        zip(paper_claims.STATEMENTS, findings, strict=True), 1
-    ):
+    for number, (statement, found) in enumerate(zip(claims.STATEMENTS, findings, strict=True), 1):
         info(f"\nClaim {number}. {statement}")
         table = [["case", "verdict", "measured (95% interval)"]]
         for case, finding in found.items():
@@ -171,7 +167,7 @@ def _report_claims(findings: list[dict[str, paper_claims.Finding]], folder: Path
     return sections
 
 
-def _ber_figure(curves: paper_claims.Curves, x_label: str, title: str) -> Figure:
+def _ber_figure(curves: claims.Curves, x_label: str, title: str) -> Figure:
     figure = new_figure(5.6, 4.2)
     axes = figure.subplots()
     lines = [Curve(name, name, list(curve), list(curve.values())) for name, curve in curves.items()]

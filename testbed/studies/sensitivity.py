@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from rich import box
+
 from sdr.files import write_atomically
 from sims.plots.curves import Curve, draw_curves
 from sims.plots.style import footnote, literal, method_label, new_figure, save
@@ -11,8 +13,9 @@ from sims.sweep.record import CHECKPOINT, Checkpoint, Measured
 from sims.sweep.tables import METHOD, grouped
 from testbed.config import Config
 from testbed.reports.html_report import draw
+from testbed.reports.tables import ber_cells, table_text
 from testbed.sweeping import grid, measure
-from testbed.system.folders import held, make_folder, require_empty
+from testbed.system.folders import output_folder
 from testbed.system.terminal import info
 
 _AXIS_LABELS = {
@@ -35,19 +38,15 @@ def ranking(points: Sequence[Measured]) -> str:
 
 def _ber_text(point: Measured) -> str:
     estimate = point.tally.estimate()
-    if estimate.ber is None:
-        return "not run"
-    return f"{estimate.ber:.1e}" if estimate.ber else f"under {estimate.high:.0e}"
+    return ber_cells(estimate.ber, estimate.low, estimate.high)[0] or "not run"
 
 
 def _table(key: str, record: Checkpoint) -> str:
     rows = grouped(record.points, [key])
     names = [method_label(str(point.values[METHOD])) for point in rows[0]]
-    lines = [[key, *names, "lowest BER first"], ["---"] * (len(names) + 2)]
+    lines = [[key, *names, "lowest BER first"]]
     lines += [[f"{row[0].values[key]:g}", *map(_ber_text, row), ranking(row)] for row in rows]
-    lines = [[cell.replace("|", r"\|") for cell in line] for line in lines]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+    return table_text([[cell.replace("|", r"\|") for cell in line] for line in lines], box.MARKDOWN)
 
 
 def _plot(records: dict[str, Checkpoint], stem: Path, caption: str) -> None:
@@ -86,10 +85,7 @@ def run_study(config: Config, out: Path | None, workers: int | None) -> None:
     }
     for part in parts.values():  # bad input is found before anything runs
         make_plan(grid(part))
-    folder = make_folder(out, "study")
-    with held(folder):
-        if not (folder / next(iter(parts)) / CHECKPOINT).exists():
-            require_empty(folder)
+    with output_folder(out, "study", f"{next(iter(parts))}/{CHECKPOINT}") as folder:
         records = {}
         for key, part in parts.items():
             records[key], _ = measure(grid(part), folder / key, workers=workers, config=part)

@@ -54,3 +54,12 @@ def held(folder: Path) -> Iterator[int]:
         yield handle
     finally:
         os.close(handle)
+
+
+@contextlib.contextmanager
+def output_folder(out: Path | None, kind: str, *own: str) -> Iterator[Path]:
+    """A held folder that is empty, unless it has one of the `own` entries, and so can resume."""
+    with held(folder := make_folder(out, kind)):
+        if not any((folder / name).exists() for name in own):
+            require_empty(folder)
+        yield folder

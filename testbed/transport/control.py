@@ -15,6 +15,7 @@ from typing import Any
 
 import zmq
 
+from testbed.config.wire import WireSettings
 from testbed.system.errors import describe
 from testbed.transport import frames
 from testbed.transport.frames import Kind
@@ -48,7 +49,7 @@ class HandshakeParams:
     settings: dict[str, Any]
     start: Start
     start_timeout_s: float
-    silence_timeout_s: float
+    wire: WireSettings
 
 
 @dataclass
@@ -70,7 +71,7 @@ class Control(abc.ABC):
         self, params: HandshakeParams, sockets: Sockets, report: Callable[[], RoleStats]
     ) -> None:
         self.params, self._place, self._report = params, sockets.place, report
-        self.run, self.start, self.now = 0, params.start, 0.0
+        self.run, self.start, self.now, self.wire = 0, params.start, 0.0, params.wire
         self.facts: dict[Role, RoleStats] = {}
         self.outcome: Outcome | None = None
         self.ignored = 0
@@ -139,11 +140,11 @@ class Control(abc.ABC):
             self.fail(f"the {self.params.role}'s control channel failed: {describe(error)}")
 
     def _read(self) -> None:
-        frames = self._socket.recv_multipart()
+        parts = self._socket.recv_multipart()
         try:
-            self._handle(frames[0], frames.decode(frames[-1]))
+            self._handle(parts[0], frames.decode(parts[-1]))
         except frames.OtherVersion as error:
-            self._other_version(frames[0], f"{error}; install the same release on every host")
+            self._other_version(parts[0], f"{error}; install the same release on every host")
         except ValueError:
             self.ignored += 1
 
@@ -165,9 +166,9 @@ class Control(abc.ABC):
         for role, peer in self._peers.items():
             if peer.gone is not None and self.now - peer.gone > _GONE_S:
                 self.fail(f"the {role} is gone: it was killed, or its connection was closed")
-            if self.now - peer.heard > self.params.silence_timeout_s:
+            if self.now - peer.heard > self.wire.silence_timeout_s:
                 self.fail(
-                    f"the {role} has been silent for {self.params.silence_timeout_s:g} s: it is "
+                    f"the {role} has been silent for {self.wire.silence_timeout_s:g} s: it is "
                     "frozen, or the network is cut (the limit is wire.silence_timeout_s)"
                 )
 

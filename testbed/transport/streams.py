@@ -7,7 +7,6 @@ taps stream a whole block's taps. The end marker counts as one more.
 import contextlib
 import functools
 import time
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -61,8 +60,9 @@ def streams(link: LinkSettings, batch: int) -> tuple[Stream, Stream, Stream]:
 class _End:
     """What both ends of a stream keep track of."""
 
-    def __init__(self, stream: Stream, control: Control, stall_timeout_s: float) -> None:
-        self.stream, self._control, self._stall_timeout_s = stream, control, stall_timeout_s
+    def __init__(self, stream: Stream, control: Control) -> None:
+        self.stream, self._control = stream, control
+        self._stall_timeout_s = control.wire.stall_timeout_s
         self.position = control.start.first_block * stream.units_per_block
         self.waited_s = 0.0
 
@@ -83,10 +83,8 @@ class _End:
 class Publisher(_End):
     """The sending end: an XPUB socket that waits for its reader instead of dropping."""
 
-    def __init__(
-        self, stream: Stream, sockets: Sockets, control: Control, stall_timeout_s: float
-    ) -> None:
-        super().__init__(stream, control, stall_timeout_s)
+    def __init__(self, stream: Stream, sockets: Sockets, control: Control) -> None:
+        super().__init__(stream, control)
         # With manual subscriptions a stranger cannot subscribe, so it cannot hold the link up.
         self._socket = sockets.open(
             stream.channel,
@@ -100,7 +98,7 @@ class Publisher(_End):
     def await_reader(self) -> None:
         """Wait for the subscription to this run; before it, ZeroMQ would drop what we send."""
         topic, control = frames.topic(self._control.run), self._control
-        deadline = control.now + control.params.silence_timeout_s + 1
+        deadline = control.now + control.wire.silence_timeout_s + 1
         while not (self._socket.poll(_WAIT_MS) and self._socket.recv() == b"\x01" + topic):
             control.check()
             if control.now > deadline:
@@ -135,20 +133,17 @@ class Publisher(_End):
         """`send` each piece of a block as it is made, noting how long it took to make and send.
 
         A slot takes only microseconds to design, so the usual piece, a single slot, has a path
-        with no call of ours in it.
+        with as few calls as possible.
         """
         control, row_bytes, size = self._control, self.stream.row_bytes, self.stream.units_per_block
         block, kind = self.position // size, int(self.stream.kind)
-        header = functools.partial(
-            frames.HEADER.pack, frames.MAGIC, frames.VERSION, control.run, kind, block
-        )
+        encode = functools.partial(frames.encode, control.run, kind, block)
         publish = super(zmq.Socket, self._socket).send  # the compiled one, without its wrapper
-        clock, crc32 = time.perf_counter, zlib.crc32
+        clock = time.perf_counter
         note, since = stopwatch.singles.append, clock()
         for piece in pieces:
             if len(piece) == row_bytes:
-                body = header(self.position % size, 1) + piece
-                frame = body + crc32(body).to_bytes(4, "little")
+                frame = encode(self.position % size, 1, piece)
                 try:
                     publish(frame, _AT_ONCE)
                 except zmq.Again:
@@ -192,10 +187,8 @@ class Publisher(_End):
 class Subscriber(_End):
     """The receiving end. It ignores damaged and repeated messages, and stops at a gap."""
 
-    def __init__(
-        self, stream: Stream, sockets: Sockets, control: Control, stall_timeout_s: float
-    ) -> None:
-        super().__init__(stream, control, stall_timeout_s)
+    def __init__(self, stream: Stream, sockets: Sockets, control: Control) -> None:
+        super().__init__(stream, control)
         largest = max(stream.most_rows * stream.row_bytes, frames.MAX_JSON_BYTES) + frames.OVERHEAD
         self._socket = sockets.open(
             stream.channel, zmq.SUB, rcvhwm=stream.queue, maxmsgsize=largest + 64
@@ -233,7 +226,7 @@ class Subscriber(_End):
             sent = facts.positions.get(self.stream.channel, 0) if facts else 0
             if sent <= self.position:
                 owed_since = control.now
-            elif control.now - owed_since > control.params.silence_timeout_s + 1:
+            elif control.now - owed_since > control.wire.silence_timeout_s + 1:
                 raise self._gap(sent)
         raise self._stalled(self.stream.source)
 

@@ -41,7 +41,10 @@ def spoiled(value):
         ({"method": "maxmin"}, "did you mean 'max-min'"),
         ({"method": 3}, "must be a name"),
         ({"solver": "gurobi"}, "unknown solver"),
-        ({"method": "block", "solver": "exact"}, "block has no solver 'exact'"),
+        (
+            {"method": "block", "solver": "exact"},
+            "unknown solver 'exact'; Choose from: native, highs",
+        ),
         ({"lookahead": 2}, "no lookahead option"),
         ({"snr_db": np.nan}, "snr_db must be a number"),
         ({"warmup_slots": -1}, "warmup_slots must be a whole number"),

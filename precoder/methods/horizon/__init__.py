@@ -9,7 +9,9 @@ import math
 import numpy as np
 
 from precoder.arrays import Bits, Complex, Floats, Ints
-from precoder.method import Method, Options, Size
+from precoder.checks import check_whole
+from precoder.limits import MAX_TAPS
+from precoder.method import Method, Option, Options, Size
 from precoder.methods.horizon import window
 from precoder.methods.horizon.loop import advance
 from precoder.methods.horizon.start import start
@@ -24,7 +26,8 @@ _CROWDED = 0.18
 
 
 def _lookahead(taps: int, options: Options) -> int:
-    return taps - 1 if options.lookahead is None else options.lookahead
+    lookahead: int | None = options.own["lookahead"]
+    return taps - 1 if lookahead is None else lookahead
 
 
 def _load(channel: Complex) -> float:
@@ -93,6 +96,5 @@ def _memory_bytes(size: Size, options: Options) -> float:
     )
 
 
-HORIZON = Method(
-    _memory_bytes, engine=Horizon, delay=_lookahead, snr="optional", takes_lookahead=True
-)
+_OPTIONS = {"lookahead": Option(None, lambda value: check_whole(value, "lookahead", MAX_TAPS))}
+HORIZON = Method(_memory_bytes, engine=Horizon, delay=_lookahead, snr="optional", options=_OPTIONS)

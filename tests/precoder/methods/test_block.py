@@ -38,7 +38,7 @@ def test_objective_is_that_of_the_program_written_out(solver, warmup):
         np.zeros(len(rows)),
         bounds=[(-1, 1)] * 60 + [(None, None)],
     )
-    found = objective(channel, symbols, Options(8, solver, warmup_slots=warmup))
+    found = objective(channel, symbols, Options(8, warmup_slots=warmup, own={"solver": solver}))
     assert found == pytest.approx(-best.fun, rel=1e-6)
 
 
@@ -59,7 +59,7 @@ def test_native_reaches_the_objective_of_highs(
     channel, symbols = job(seed, taps, users, users + spare, slots + warmup, order)
     channel = np.ascontiguousarray(KINDS[kind](channel))
     ours, theirs = (
-        objective(channel, symbols, Options(order, solver, warmup_slots=warmup))
+        objective(channel, symbols, Options(order, warmup_slots=warmup, own={"solver": solver}))
         for solver in ("native", "highs")
     )
     assert ours == pytest.approx(theirs, rel=1e-5, abs=1e-5)

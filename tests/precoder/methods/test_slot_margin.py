@@ -298,4 +298,8 @@ def test_memory_estimate_covers_what_is_used(method, size):
     precode(channel, symbols, method)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak <= find_method(method).memory_bytes(size, Options(8)) <= 5 * peak
+    assert (
+        peak
+        <= find_method(method).memory_bytes(size, Options(8, own={"solver": "native"}))
+        <= 5 * peak
+    )

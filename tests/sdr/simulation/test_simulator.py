@@ -77,7 +77,7 @@ def send(stream, block=0, **flaws):
         seed=1,
         block=block,
         antennas=stream.shape[1],
-        symbol_rate_hz=1e6,
+        rate_hz=1e6,
     )
     return hardware.send(stream)
 

@@ -5,8 +5,8 @@ from scipy.integrate import quad
 from precoder.constellations.psk import ORDERS, bit_distance, demodulate, modulate
 from sdr.seeds import complex_normal
 from sdr.simulation.simulator import add_noise
-from sims.metrics.counting import bit_errors
 from sims.metrics.exact_ber import expected_errors
+from sims.metrics.scoring import bit_errors
 
 
 def test_textbook_8_psk():

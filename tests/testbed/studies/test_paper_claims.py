@@ -6,7 +6,7 @@ from scipy.special import ndtr
 
 from precoder.constellations.psk import modulate
 from sims.metrics.tally import Estimate
-from testbed.studies import paper_claims
+from testbed.studies import paper_claims as claims
 
 HOLDS, FAILS, OPEN = "holds", "does not hold", "undecided at this precision"
 
@@ -25,21 +25,19 @@ def curves(losses_db):
 
 @pytest.mark.parametrize(("loss_db", "verdict"), [(3, HOLDS), (4, OPEN), (4.6, FAILS), (6, FAILS)])
 def test_well_ahead_means_a_decibel(loss_db, verdict):
-    found = paper_claims.active_ahead(curves({"passive": 5, "max-min": loss_db, "max-sum-min": 0}))
+    found = claims.active_ahead(curves({"passive": 5, "max-min": loss_db, "max-sum-min": 0}))
     assert found.verdict == verdict
 
 
 @pytest.mark.parametrize(("loss_db", "verdict"), [(6, HOLDS), (0, OPEN), (-1, FAILS)])
 def test_best_at_low_snr(loss_db, verdict):
-    found = paper_claims.ahead_of_all(
-        curves({"far": 9, "near": loss_db, "ours": 0}), "ours", [0, 5]
-    )
+    found = claims.ahead_of_all(curves({"far": 9, "near": loss_db, "ours": 0}), "ours", [0, 5])
     assert found.verdict == verdict
 
 
 @pytest.mark.parametrize(("loss_db", "verdict"), [(4, HOLDS), (5, OPEN), (6, FAILS)])
 def test_ahead_at_high_snr(loss_db, verdict):
-    found = paper_claims.max_min_ahead_at_high_snr(curves({"max-min": loss_db, "max-sum-min": 5}))
+    found = claims.max_min_ahead_at_high_snr(curves({"max-min": loss_db, "max-sum-min": 5}))
     assert found.verdict == verdict
 
 
@@ -51,7 +49,7 @@ def test_far_out_but_a_few(radius, near, verdict):
     unit = modulate(symbols, 8)
     spread = radius * unit
     spread[:, :near] *= 0.01
-    found = paper_claims.far_out_but_a_few({"max-min": unit, "max-sum-min": spread}, symbols, 8)
+    found = claims.far_out_but_a_few({"max-min": unit, "max-sum-min": spread}, symbols, 8)
     assert found.verdict == verdict
 
 
@@ -62,7 +60,5 @@ def test_far_out_but_a_few(radius, near, verdict):
 def test_the_lead_grows(leads, verdict):
     active = {taps: estimate(1e-2 / lead) for taps, lead in enumerate(leads, 2)}
     passive = dict.fromkeys(active, estimate(1e-2))
-    found = paper_claims.lead_grows_with_taps(
-        {"passive": passive} | dict.fromkeys(paper_claims.ACTIVE, active)
-    )
+    found = claims.lead_grows_with_taps({"passive": passive} | dict.fromkeys(claims.ACTIVE, active))
     assert found.verdict == verdict

@@ -14,7 +14,7 @@ from sdr.radios.pluto import libiio
 from sdr.radios.pluto.device import Device
 from sdr.radios.pluto.emulator.scene import Echo
 from sdr.radios.registry import check_radio
-from sims.metrics.counting import bit_errors
+from sims.metrics.scoring import bit_errors
 from testbed.config import load_config
 
 SMALL = {"link__antennas": 4, "link__users": 2, "link__slots_per_block": 64}
