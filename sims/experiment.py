@@ -1,5 +1,6 @@
 """One experiment: the settings that decide its counts, and the steps that follow from them."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -11,13 +12,16 @@ from precoder.arrays import Complex, Ints
 from precoder.checks import SOLVERS, check_job, check_options, check_size
 from precoder.constellations.psk import check_order
 from precoder.method import Options, Size
+from precoder.names import hint
 from precoder.registry import find_method, spell
+from sdr.channels.model import file_sizes
 from sdr.channels.settings import ChannelSettings
 from sdr.seeds import block_rng
 from sdr.settings import Count, Settings, one_of
 from sdr.simulation.impairments import ImpairmentSettings
-from sdr.simulation.simulator import Simulator, file_sizes
+from sdr.simulation.simulator import Simulator
 
+CONFIG_FORMAT = 2
 MAX_BLOCKS = 1_000_000_000
 Decibels = Annotated[float, Field(ge=-limits.MAX_SNR_DB, le=limits.MAX_SNR_DB)]
 
@@ -54,12 +58,18 @@ class PrecoderSettings(Settings):
     solver: Annotated[str, one_of("solver", *SOLVERS)] = "native"
     lookahead: Count | None = Field(default=None, ge=0, le=limits.MAX_TAPS)
     design_snr_db: Decibels | Literal["link"] | None = None
+    options: dict[str, Any] | None = None
+    """A method's own options, or keyword arguments of your function, as `{ reg = 0.1 }`. Each is
+    also a key, `precoder.options.reg`. In a sweep, a method gets those that it has."""
 
 
 class Experiment(Settings):
     """What the link and a sweep point share. Building one opens no file and runs no user code."""
 
+    format: Count = Field(default=CONFIG_FORMAT, ge=1, le=CONFIG_FORMAT)
+    """The version of the config format. Format 1 keeps the first release's timing and windows."""
     seed: Count = Field(default=1, ge=0, lt=2**63)
+    """Decides every channel, payload and noise realisation."""
     link: LinkSettings = LinkSettings()
     channel: ChannelSettings = ChannelSettings()
     flaws: ImpairmentSettings = ImpairmentSettings()
@@ -68,13 +78,8 @@ class Experiment(Settings):
 
     def sized(self) -> Self:
         """This experiment with the sizes that its channel file fixes, if it has one."""
-        sizes = file_sizes(self.channel)
-        for key, size in sizes.items():
-            if key in self.link.model_fields_set and getattr(self.link, key) != size:
-                raise ValueError(
-                    f"link.{key} is {getattr(self.link, key)}, but {self.channel.path} has "
-                    f"{size} {key}. Leave link.{key} out, or check channel.axes"
-                )
+        given = self.link.model_dump(include={"users", "antennas"}, exclude_unset=True)
+        sizes = file_sizes(self.channel, self.format, **given)
         link = self.link.model_copy(update=sizes)
         check_size(Size(link.antennas, link.users, 1, 1))
         return self.model_copy(update={"link": link})
@@ -86,6 +91,34 @@ class Experiment(Settings):
         check_job(self.precoder.method, method, size, self.options())
         return method.advice(taps) if method.advice else None
 
+    def warnings(self, simulator: Simulator) -> list[str]:
+        """What a user should know about this channel before trusting the figures."""
+        return simulator.model.warnings_at(self.link.snr_db)
+
+    def describe(self, simulator: Simulator) -> list[str]:
+        """Short phrases for what is simulated, noise apart."""
+        return simulator.describe()
+
+    def signal_key(self) -> str:
+        """All that decides the noiseless samples. Points with the same key share a precoding."""
+        ignored = {"link": {"snr_db", "blocks"}, "precoder": True}
+        settings = self.model_dump_json(include=set(Experiment.model_fields), exclude=ignored)  # type: ignore[arg-type]
+        return f"{settings} {self.precoder.method} {self.options()}"
+
+    def block_bytes(self, taps: int) -> float:
+        """The memory that it takes to precode a whole block and score it."""
+        link, method = self.link, find_method(self.precoder.method)
+        size = Size(link.antennas, link.users, taps, link.slots_per_block)
+        # The exact BER has arrays for each decision line.
+        arrays = size.slots * (64.0 * link.antennas + 24.0 * link.users * (link.order + 8))
+        return arrays + method.memory_bytes(size, self.options())
+
+    @property
+    def counted_bits(self) -> int:
+        """The bits that each user counts in a block."""
+        link = self.link
+        return (link.slots_per_block - link.warmup_slots) * link.bits_per_symbol
+
     def options(self) -> Options:
         """The method's options. Experiments that differ only in SNR and give equal options
         send the same signal. One config serves many methods, so each gets what it can use."""
@@ -93,10 +126,8 @@ class Experiment(Settings):
         snr_db = chosen.design_snr_db
         if isinstance(snr_db, str) or (snr_db is None and method.snr == "needed"):
             snr_db = self.link.snr_db
-        own: dict[str, Any] = (
-            {"lookahead": chosen.lookahead} if chosen.lookahead is not None else {}
-        )
-        own = {key: value for key, value in own.items() if key in method.options}
+        offered = {"lookahead": chosen.lookahead, **(chosen.options or {})}
+        own = {key: v for key, v in offered.items() if key in method.options and v is not None}
         own |= {"solver": chosen.solver} if chosen.solver != "native" else {}
         given = Options(self.link.order, snr_db, self.link.warmup_slots, own)
         return check_options(chosen.method, method, given)
@@ -105,7 +136,9 @@ class Experiment(Settings):
         """The simulated DACs, channel and noise."""
         link = self.link
         sizes = {"antennas": link.antennas, "users": link.users, "slots": link.slots_per_block}
-        return Simulator(self.channel, self.flaws, seed=self.seed, **sizes)
+        return Simulator(
+            self.channel, self.flaws, seed=self.seed, config_format=self.format, **sizes
+        )
 
     def payload(self, block: int) -> Ints:
         """The block's symbols, [slot, user]: the top bits of raw PCG64 words.
@@ -130,3 +163,14 @@ class Experiment(Settings):
             return reference(taps, symbols, self.options()), 0
         sender = self.sender(taps)
         return np.concatenate([sender.feed(symbols), sender.finish()]), sender.fallbacks
+
+
+def check_option_names(experiments: Iterable[Experiment]) -> None:
+    """Refuse a key of `precoder.options` that none of these experiments' methods has."""
+    chosen = [experiment.precoder for experiment in experiments]
+    names = dict.fromkeys(settings.method for settings in chosen)
+    known = dict.fromkeys(key for name in names for key in find_method(name).options)
+    for key in (key for settings in chosen for key in settings.options or ()):
+        if key not in known:
+            remedy = hint(key, known) if known else "leave it out"
+            raise ValueError(f"precoder.options.{key} is no option of {', '.join(names)}; {remedy}")

@@ -46,7 +46,7 @@ def finished_run(
     config: Config, out: Path | None, view: View, *, record: bool = False, plot: bool = False
 ) -> Iterator[tuple[Path, Result]]:
     """Check `config` and run the three roles. Gives the folder, still held, and the result."""
-    config = check_for(ROLES, config)
+    config = check_for(ROLES, config.resuming(out))
     with contextlib.ExitStack() as stack:
         folder, hold, resumed = stack.enter_context(_run_folder(config, out, record, view))
         record = record or (folder / RECORDING).is_dir()
@@ -66,7 +66,7 @@ def _by_hand() -> bool:
 
 def run_role(role: Role, config: Config, out: Path | None, record: bool = False) -> int:
     """Run one role alone, and give the exit code."""
-    config, view = check_for([role], config), View()
+    config, view = check_for([role], config.resuming(out)), View()
     patience_s = config.wire.start_timeout_s or (
         _START_BY_HAND_S if _by_hand() else _START_BY_SCRIPT_S
     )

@@ -134,6 +134,7 @@ def sweep(
     from testbed.reports.html_report import draw
 
     settings = load_config("sweep" if config is None else config, overrides)
+    settings = settings.resuming(None if out is None else Path(out))
     if not settings.sweep:
         warn("warning: the config has no [sweep] table, so this sweep has one point")
     record, folder = measure(

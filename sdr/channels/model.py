@@ -44,6 +44,11 @@ class Model(ABC):
 
     def __init__(self, settings: ChannelSettings, users: int, antennas: int) -> None:
         self.settings, self.users, self.antennas = settings, users, antennas
+        self.warnings: list[str] = []
+
+    def warnings_at(self, snr_db: float) -> list[str]:
+        """What a user should know about this channel at this SNR."""
+        return self.warnings
 
     @abstractmethod
     def scatter(self, rng: np.random.Generator, block: int) -> Complex:
@@ -54,9 +59,29 @@ class Model(ABC):
         return Realisation(self.scatter(rng, block))
 
 
-def find_model(name: str) -> type[Model]:
+def find_model(name: str, config_format: int = 2) -> type[Model]:
     """The class of the model called `name`."""
     return cast(type[Model], pkgutil.resolve_name(MODELS[name]))
+
+
+def file_sizes(
+    channel: ChannelSettings,
+    config_format: int,
+    users: int | None = None,
+    antennas: int | None = None,
+) -> dict[str, int]:
+    """`users` and `antennas` as the channel's file fixes them; empty for a model."""
+    if channel.model != "file":
+        return {}
+    dataset = pkgutil.resolve_name("sdr.channels.from_file:open_dataset")(channel)
+    sizes = {"users": dataset.users, "antennas": dataset.antennas}
+    for key, given in {"users": users, "antennas": antennas}.items():
+        if given not in (None, sizes[key]):
+            raise ValueError(
+                f"link.{key} is {given}, but {channel.path} has {sizes[key]} {key}. "
+                f"Leave link.{key} out, or check channel.axes"
+            )
+    return sizes
 
 
 def correlate(white: Complex, correlation: float) -> Complex:

@@ -21,16 +21,6 @@ _KEPT_BLOCKS = 10  # the driver sounds this far ahead of the block that it sends
 _KEPT_BYTES = 1 << 25
 
 
-def file_sizes(channel: ChannelSettings) -> dict[str, int]:
-    """`users` and `antennas` as the channel's file fixes them; empty for a model."""
-    if channel.model != "file":
-        return {}
-    from sdr.channels.from_file import open_dataset
-
-    dataset = open_dataset(channel)
-    return {"users": dataset.users, "antennas": dataset.antennas}
-
-
 def add_noise(clean: Complex, noise: Complex, snr_db: float) -> Samples:
     """y = r + n / sqrt(SNR), for r at unit transmit power and n of unit variance."""
     return (clean + noise * 10 ** (-snr_db / 20)).astype(np.complex64)
@@ -54,11 +44,12 @@ class Simulator:
         antennas: int,
         users: int,
         slots: int,
+        config_format: int = 2,
     ) -> None:
         self.seed, self.antennas, self.users, self.slots = seed, antennas, users, slots
         self._channel, self._impairments = channel, impairments
         impairments.check(antennas, channel.symbol_rate_hz)
-        self.model = find_model(channel.model)(channel, users, antennas)
+        self.model = find_model(channel.model, config_format)(channel, users, antennas)
         self._gains = self._path_gains()
         cycles_per_slot = channel.doppler_hz / channel.symbol_rate_hz
         self._doppler = Doppler(cycles_per_slot, slots) if cycles_per_slot else None

@@ -38,6 +38,7 @@ class RunningPass:
 
     def __init__(self, one_pass: Pass, plan: Plan, record: Checkpoint) -> None:
         self._plan, self._record, self._link = plan, record, one_pass.experiment.link
+        self._bits = one_pass.experiment.counted_bits
         self._settings = one_pass.experiment.model_dump_json(include=set(Experiment.model_fields))
         self._files = [(path, plan.digests[path], plan.stamps[path]) for path in one_pass.files]
         self.live = [index for index in one_pass.points if not record.points[index].stopped]
@@ -100,12 +101,10 @@ class RunningPass:
             self.waiting.clear()
 
     def _add(self, scored: list[int], answer: Answer) -> None:
-        link = self._link
-        bits = (link.slots_per_block - link.warmup_slots) * link.bits_per_symbol
         for errors, fallbacks in zip(answer["errors"], answer["fallbacks"], strict=True):
             for index, row in zip(scored, errors, strict=True):
                 if not (measured := self._record.points[index]).stopped:
-                    measured.tally.add(np.array(row), bits)
+                    measured.tally.add(np.array(row), self._bits)
                     measured.fallbacks += fallbacks
                     self._stop_if_done(index)
             self.blocks_done += 1

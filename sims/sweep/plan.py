@@ -9,9 +9,7 @@ from typing import Any
 
 from precoder import plugins
 from precoder.limits import check_memory
-from precoder.method import Size
-from precoder.registry import find_method
-from sims.experiment import Experiment
+from sims.experiment import Experiment, check_option_names
 from sims.sweep.settings import MeasureSettings
 
 MAX_POINTS = 10_000
@@ -85,7 +83,7 @@ def make_plan(points: Sequence[Point]) -> Plan:
     for index, point in enumerate(points):
         try:
             experiment = point.experiment.sized()
-            signal = _signal_of(experiment)
+            signal = experiment.signal_key()
             if signal not in passes:
                 passes[signal] = _checked_pass(experiment, plan)
         except ValueError as error:
@@ -98,6 +96,7 @@ def make_plan(points: Sequence[Point]) -> Plan:
             f"the points have {total:,} users between them, beyond the limit of "
             f"{MAX_POINT_USERS:,}; use fewer values, or several sweeps"
         )
+    check_option_names(point.experiment for point in plan.points)
     plan.passes = list(passes.values())
     plan.simulated = list(dict.fromkeys(plan.simulated))
     plan.warnings = _once_each(plan.warnings)
@@ -119,24 +118,15 @@ def _once_each(warnings: list[str]) -> list[str]:
     ]
 
 
-def _signal_of(experiment: Experiment) -> object:
-    """All that decides the noiseless samples."""
-    link = experiment.link.model_dump_json(exclude={"snr_db", "blocks"})
-    path = experiment.model_dump_json(include={"seed", "channel", "flaws"})
-    return link, path, experiment.precoder.method, repr(experiment.options())
-
-
 def _checked_pass(experiment: Experiment, plan: Plan) -> Pass:
-    simulator, link, name = experiment.simulator(), experiment.link, experiment.precoder.method
+    simulator, name = experiment.simulator(), experiment.precoder.method
     taps = simulator.known_taps(0)
     if advice := experiment.check_method(taps):
         plan.warnings.append(advice)
-    plan.simulated += simulator.describe()
+    plan.warnings += experiment.warnings(simulator)
+    plan.simulated += experiment.describe(simulator)
 
-    size = Size(link.antennas, link.users, len(taps), link.slots_per_block)
-    # A sweep holds a block's signal whole, and the exact BER has arrays for each decision line.
-    arrays = link.slots_per_block * (64.0 * link.antennas + 24.0 * link.users * (link.order + 8))
-    needed = _WORKER_BYTES + arrays + find_method(name).memory_bytes(size, experiment.options())
+    needed = _WORKER_BYTES + experiment.block_bytes(len(taps))
     check_memory(needed, "a sweep's worker", "Use fewer antennas or slots a block")
     plan.worker_bytes = max(plan.worker_bytes, needed)
 

@@ -14,7 +14,7 @@ from sims.sweep.settings import MeasureSettings
 from sims.sweep.task import own_version
 
 CHECKPOINT = "sweep.json"
-FORMAT = 1
+FORMAT = 2
 Status = Literal["running", "complete", "interrupted", "failed"]
 
 
@@ -67,7 +67,8 @@ _DEFAULTS = _all_settings(Experiment(), MeasureSettings())
 def _unmeasured(point: Point) -> Measured:
     # Leaving defaults out lets a later version, with more keys, resume this sweep.
     settings = _all_settings(point.experiment, point.measure)
-    changed = {key: value for key, value in settings.items() if value != _DEFAULTS[key]}
+    changed = {key: value for key, value in settings.items() if value != _DEFAULTS.get(key)}
+    changed["format"] = settings["format"]  # its default moves with each new format
     return Measured(point.values, changed, Tally(point.experiment.link.users))
 
 
@@ -125,7 +126,7 @@ def load_checkpoint(folder: Path) -> Checkpoint:
         points = [
             Measured(
                 dict(point["values"]),
-                dict(point["settings"]),
+                dict(point["settings"]) | ({"format": 1} if stored["format"] == 1 else {}),
                 Tally.from_state(point["tally"]),
                 point["stopped"],
                 int(point["fallbacks"]),

@@ -14,12 +14,11 @@ from precoder.names import hint
 from sdr.files import check_format
 from sdr.radios.settings import RadioSettings
 from sdr.settings import Settings, dotted
-from sims.experiment import Experiment
+from sims.experiment import CONFIG_FORMAT, Experiment
 from sims.sweep.settings import MeasureSettings
 from testbed.config.toml_text import lines_of, parse_value, plain_key, read_toml
 from testbed.config.wire import WireSettings
 
-CONFIG_FORMAT = 1
 _HERE = Path(__file__).parents[1]
 # A wheel carries the presets inside the package; a checkout has them beside it.
 PRESETS = _HERE / "presets" if (_HERE / "presets").is_dir() else _HERE.parent / "configs"
@@ -37,6 +36,14 @@ class Config(Experiment):
         """A checked copy with these dotted keys changed."""
         return _build({**dict(_flatten(self.model_dump(exclude_unset=True))), **values})
 
+    def resuming(self, folder: Path | None) -> "Config":
+        """This config, with the format of the results in `folder` unless it names one itself."""
+        if folder and "format" not in self.model_fields_set:
+            for stored in (folder / "config.toml", *folder.glob("*/config.toml")):
+                if stored.is_file() and (found := read_toml(stored)[0].get("format")) == 1:
+                    return self.with_values({"format": found})
+        return self
+
     def flat(self) -> dict[str, Any]:
         """Every dotted key that has a value."""
         return dict(_flatten(self.model_dump(exclude_none=True)))
@@ -45,7 +52,7 @@ class Config(Experiment):
         """The config in full, as a file that gives the same config again."""
         table = {key: v for key, v in self.model_dump(exclude_none=True).items() if v != {}}
         table = {key.replace("flaws", "impairments"): value for key, value in table.items()}
-        return tomli_w.dumps({"format": CONFIG_FORMAT, **table})
+        return tomli_w.dumps(table)
 
 
 def known_keys() -> list[str]:
@@ -187,7 +194,7 @@ def load_config(
         if stored_key(key) in map(stored_key, values):
             raise ValueError(f"{in_file(key)}a duplicate key {key}, in another spelling; keep one")
         values[key] = _anchored(key, value, path.parent)
-    check_format(values.pop("format", CONFIG_FORMAT), CONFIG_FORMAT, path)
+    check_format(values.get("format", CONFIG_FORMAT), CONFIG_FORMAT, path)
     from_file = set(values)
     for key, value in _parsed(overrides):
         for other in list(values):

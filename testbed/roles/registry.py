@@ -6,6 +6,7 @@ from pathlib import Path
 
 from precoder import limits
 from precoder.registry import find_method
+from sims.experiment import check_option_names
 from testbed.config import Config
 from testbed.roles.base import Job, Observer, RoleProcess
 from testbed.transport import frames
@@ -37,6 +38,7 @@ def check_for(roles: Collection[Role], config: Config) -> Config:
     )
     if "precoder" in roles:
         config.options()
+        check_option_names([config])
         if find_method(config.precoder.method).reference:
             raise ValueError(
                 f"{config.precoder.method} is an unquantised bound, so it "

@@ -184,6 +184,7 @@ def run_comparison(
     config: Config, out: Path | None, workers: int | None, scheduler: str | None
 ) -> list[Row]:
     """Write `compare.csv`, its plot and its report to `out`, and give the rows."""
+    config = config.resuming(out)
     lists = _lists(config)
     snrs_db = lists[SNR]
     entries = _entries(config.model_copy(update={"sweep": {}}), lists)

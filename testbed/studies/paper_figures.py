@@ -66,7 +66,7 @@ def make_figures(
     blocks: Mapping[str, int] = BLOCKS,
 ) -> Path:
     """Measure and draw the figures in `out`, resuming what it holds, and print the verdicts."""
-    paper = Config().with_values(_PAPER)
+    paper = Config().with_values(_PAPER).resuming(out)
     with output_folder(out, "figures", "slot-methods") as folder:
         points: dict[str, list[Measured]] = {}
         for name, table in _SWEEPS.items():

@@ -72,6 +72,7 @@ def _plot(records: dict[str, Checkpoint], stem: Path, caption: str) -> None:
 
 def run_study(config: Config, out: Path | None, workers: int | None) -> None:
     """Sweep the methods against each other key of `[sweep]` in turn, the rest as in `config`."""
+    config = config.resuming(out)
     methods = config.sweep.get(METHOD, [config.precoder.method])
     varied = {key: values for key, values in config.sweep.items() if key != METHOD}
     if not varied or any(type(v) not in (int, float) for values in varied.values() for v in values):

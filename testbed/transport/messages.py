@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from sdr.channels.csi import is_papers_channel
 from testbed.config import Config
 
 Role = Literal["precoder", "driver", "receiver"]
@@ -83,6 +84,9 @@ def shared_settings(config: Config) -> dict[str, Any]:
         for key, value in config.flat().items()
         if not key.startswith(("wire.", "measure.", "sweep.")) and not key.endswith("uri")
     }
+    # Where the formats mean the same, a peer of the first release is still welcome.
+    if config.format == 1 or is_papers_channel(config.channel):
+        del shared["format"]
     for key in {"channel.path", "precoder.method"} & shared.keys():
         shared[key] = PurePath(shared[key]).name
     return shared

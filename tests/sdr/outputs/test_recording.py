@@ -105,7 +105,7 @@ def with_field(key, value):
         ("meta", lambda content: content[:50], "is damaged"),
         ("meta", lambda content: b"[]", "is damaged"),
         ("meta", with_field("onebit:format", 2), "has format 2.*Upgrade"),
-        ("meta", with_field("onebit:format", None), "did not record it"),
+        ("meta", with_field("onebit:format", None), "no valid format version"),
         ("meta", with_field("core:num_channels", 0), "core:num_channels is 0"),
         ("meta", with_field("core:datatype", "ci8"), "must be cf32_le"),
     ],

@@ -212,14 +212,14 @@ def test_text_in_a_csv_is_never_a_formula(tmp_path):
 def test_the_stored_checkpoint_resumes(tmp_path):
     shutil.copy(STORED / "sweep.json", tmp_path)
     assert [point.tally.blocks for point in load_checkpoint(tmp_path).points] == [9, 9, 1, 1]
-    resumed, fresh = swept(TINY, tmp_path), swept(TINY)
+    resumed, fresh = swept(TINY | {"format": 1}, tmp_path), swept(TINY)
     for rows in (point_rows, target_rows):
         assert rows(resumed) == [pytest.approx(row) for row in rows(fresh)]
 
 
 @pytest.mark.parametrize(
     ("change", "complaint"),
-    [({"format": 2}, "Upgrade"), ({"points": []}, "damaged"), ({"points": [1]}, "damaged")],
+    [({"format": 99}, "Upgrade"), ({"points": []}, "damaged"), ({"points": [1]}, "damaged")],
 )
 def test_a_newer_or_damaged_checkpoint_is_refused(tmp_path, change, complaint):
     stored = json.loads((STORED / "sweep.json").read_text())

@@ -69,7 +69,7 @@ def test_a_file_as_people_save_it_gives_the_clean_config(tmp_path, form):
         ("blocks = 1000", "order = 6", "line 5: link.order: the PSK order must be"),
         ("blocks = 1000", "antennas = 1e6", "less than or equal to 16384"),
         ("blocks = 1000", "warmup_slots = 256", "leaves no slot to count"),
-        ("seed = 3", "format = 2", "has format 2.*Upgrade"),
+        ("seed = 3", "format = 99", "has format 99.*Upgrade"),
         ("seed = 3", 'channel.path = "h.npy"', "channel.path would not be read"),
         ("seed = 3", "radio = 3", "radio is a section"),
         ("[precoder]", "[sweep]\nseed = 4\n[precoder]", "line 9: sweep.seed must be a list"),
