@@ -8,7 +8,8 @@ from precoder.arrays import Bits, Complex, Ints
 from precoder.bits import to_bits
 from precoder.constellations.psk import constellation
 from precoder.method import Method, Options, WholeBlock
-from precoder.waveforms.single_carrier import BlockChannel, inverse_bytes, signal_bytes, unit_gain
+from precoder.methods.whole_block import block_operator, inverse_bytes, signal_bytes
+from precoder.waveforms.base import unit_gain
 
 
 def zero_forcing(channel: Complex, symbols: Ints, options: Options) -> Complex:
@@ -16,7 +17,7 @@ def zero_forcing(channel: Complex, symbols: Ints, options: Options) -> Complex:
 
     Where A lacks full rank, this is the least-squares signal of least energy.
     """
-    block = BlockChannel(channel, len(symbols), options.warmup_slots)
+    block = block_operator(channel, symbols, options)
     signal = block.inverse()(constellation(options.order)[symbols])
     energy = float(np.vdot(signal, signal).real)
     return signal * float(np.sqrt(2 * signal.size / energy)) if energy else signal

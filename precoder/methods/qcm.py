@@ -13,7 +13,8 @@ from precoder.bits import quantise
 from precoder.constellations.psk import constellation
 from precoder.kernels.jit import kernel
 from precoder.method import Method, Options, WholeBlock
-from precoder.waveforms.single_carrier import BlockChannel, received_snr, signal_bytes
+from precoder.methods.whole_block import block_operator, signal_bytes
+from precoder.waveforms.base import received_snr
 
 MAX_SWEEPS = 50
 """A guard only: the descent ends when a sweep changes nothing, after ten to twenty."""
@@ -45,7 +46,7 @@ def _sweep(columns: Floats, signal: Floats, error: Floats, first: int, rows: int
 
 def qcm(channel: Complex, symbols: Ints, options: Options, sweeps: int = MAX_SWEEPS) -> Complex:
     """The one-bit signal [slot, antenna] that the descent reaches from the matched filter."""
-    block = BlockChannel(channel, len(symbols), options.warmup_slots)
+    block = block_operator(channel, symbols, options)
     _, users, antennas = channel.shape
     wanted = block.counted(constellation(options.order)[symbols])
     snr = received_snr(options, block.gain_db, 150)

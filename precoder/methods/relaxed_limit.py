@@ -15,8 +15,9 @@ from scipy.special import log_ndtr, logsumexp
 from precoder.arrays import Complex, Floats, Ints
 from precoder.kernels.jit import kernel
 from precoder.method import Method, Options, Size
+from precoder.methods.whole_block import block_operator, signal_bytes
 from precoder.solvers.slot_program import side_weights
-from precoder.waveforms.single_carrier import BlockChannel, received_snr, signal_bytes
+from precoder.waveforms.base import received_snr
 
 TOLERANCE = 1e-3
 """Of `_gap`, near BER 1e-3. It scales with the slope of BER against SNR: about 0.001 dB."""
@@ -69,7 +70,7 @@ class _Margins:
     """B: from a signal [slot, entry] to the counted side margins [row], in noise deviations."""
 
     def __init__(self, channel: Complex, symbols: Ints, options: Options) -> None:
-        block = BlockChannel(channel, len(symbols), options.warmup_slots)
+        block = block_operator(channel, symbols, options)
         antennas = channel.shape[2]
         gain = np.sqrt(received_snr(options, block.gain_db, 100) / antennas)
         self._block = block

@@ -13,7 +13,8 @@ from precoder.bits import quantise
 from precoder.constellations.psk import constellation
 from precoder.kernels.jit import kernel
 from precoder.method import Method, Options, WholeBlock
-from precoder.waveforms.single_carrier import BlockChannel, inverse_bytes, received_snr
+from precoder.methods.whole_block import block_operator, inverse_bytes
+from precoder.waveforms.base import Operator, received_snr
 
 ITERATIONS = 50
 """More do not lower the BER; see docs/choosing.md."""
@@ -44,13 +45,13 @@ def clip_level(values: Floats, weight: float, guess: float) -> float:
     return level
 
 
-def relaxed(block: BlockChannel, wanted: Complex, snr: float, iterations: int) -> Complex:
+def relaxed(block: Operator, wanted: Complex, snr: float, iterations: int) -> Complex:
     """The minimiser b [slot, antenna] for the points `wanted` [slot, user]."""
     _, users, antennas = block.taps.shape
-    penalty = 2 * antennas * users * (block.slots - block.first) / snr
+    penalty = 2 * antennas * users * (block.rows - block.first) / snr
     step = float(np.sqrt(snr / users))  # a fixed step of 1 stalls above about 12 dB
     inverse = block.inverse(ridge=1 / (2 * step))
-    clipped = np.zeros((block.slots, antennas), np.complex128)
+    clipped = np.zeros((block.samples, antennas), np.complex128)
     unclipped = clipped.copy()
     level = 0.0
     for _ in range(iterations):
@@ -66,7 +67,7 @@ def squid(
     channel: Complex, symbols: Ints, options: Options, iterations: int = ITERATIONS
 ) -> Complex:
     """The one-bit signal Q(b) [slot, antenna], negated if the users would need a negative gain."""
-    block = BlockChannel(channel, len(symbols), options.warmup_slots)
+    block = block_operator(channel, symbols, options)
     wanted = block.counted(constellation(options.order)[symbols])
     snr = received_snr(options, block.gain_db, 150)
     signal = quantise(relaxed(block, wanted, snr, iterations))

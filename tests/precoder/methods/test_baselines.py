@@ -12,7 +12,7 @@ from precoder.methods.linear import zero_forcing
 from precoder.methods.qcm import qcm
 from precoder.methods.relaxed_limit import relaxed_limit
 from precoder.methods.squid import ITERATIONS, clip_level, relaxed, squid
-from precoder.waveforms.single_carrier import BlockChannel
+from precoder.waveforms.single_carrier import Convolution
 
 SMALL = {"users": 2, "antennas": 6}
 
@@ -81,7 +81,7 @@ def test_the_clip_level_is_that_of_the_sorting_formula(weight, guess):
 @pytest.mark.parametrize("snr", [0.3, 10, 100])
 def test_squid_converges_to_the_optimum_of_its_program(snr):
     channel, symbols = block(5, 5, **SMALL)
-    system, wanted = BlockChannel(channel, 5), modulate(symbols, 8)
+    system, wanted = Convolution(channel, 5), modulate(symbols, 8)
     matrix, penalty = dense(system.taps, 5), 2 * 6 * 2 * 5 / snr
 
     def cost(parts, peak):
