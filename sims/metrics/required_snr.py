@@ -54,6 +54,9 @@ def snr_for(target: float, snrs_db: Sequence[float], curve: Sequence[Estimate]) 
     note = "the BER rises again at a higher SNR" if low[after:].max() > target else ""
     if low_db is None or high_db is None:
         note = note or "the interval is open: add blocks or SNRs"
+    for x, estimate in zip(snrs_db, curve, strict=True):
+        if estimate.note and x in snr[after - 1 : after + 1]:
+            note = note or f"at {x:g} dB, {estimate.note}"
     return Needed(
         middle[0],
         None if low_db is None else min(low_db, *middle),

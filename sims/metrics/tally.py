@@ -5,7 +5,7 @@ derives the interval and gives its measured coverage.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,8 @@ TAIL = 0.025
 """The chance left on each side of an interval."""
 
 _GUESSING = 0.5
+_FEW_BLOCKS = 5
+_TINY = 1e-150  # the square of a much smaller number is lost in floating point
 _ROWS = ("errors", "errors_squared", "errors_by_bits", "worst")
 
 
@@ -29,6 +31,9 @@ class Estimate:
     ber: float | None
     low: float
     high: float
+    blocks: int = field(default=0, compare=False)
+    note: str = field(default="", compare=False)
+    """Why these errors cannot support the interval, or empty. See `stopping.interval_note`."""
 
 
 class Tally:
@@ -38,7 +43,7 @@ class Tally:
     >>> for errors in ([3, 0], [5, 0], [4, 0]):
     ...     tally.add(np.array(errors), bits=100)
     >>> tally.estimate().ber, tally.estimate(user=1).ber, round(tally.estimate(user=1).high, 2)
-    (0.02, 0.0, 0.35)
+    (0.02, 0.0, 0.05)
     """
 
     def __init__(self, users: int) -> None:
@@ -69,7 +74,7 @@ class Tally:
         self._bits_squared += bits * bits
 
     def copy(self) -> Self:
-        """A tally that starts equal to this one and goes its own way."""
+        """A tally that starts equal to this one and shares nothing with it."""
         return self.from_state(self.state())
 
     def state(self) -> dict[str, Any]:
@@ -84,7 +89,7 @@ class Tally:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        """The tally that gave `state`. Raises ValueError if none could have."""
+        """The tally with this `state`. Raises ValueError if the state is damaged."""
         try:
             sums = np.array([state[row] for row in _ROWS], np.float64)
             tally = cls(sums.shape[1] - 1)
@@ -99,8 +104,11 @@ class Tally:
         tally._sums = sums
         return tally
 
-    def estimate(self, user: int | None = None) -> Estimate:
-        """The BER of one user, or of all together."""
+    def estimate(self, user: int | None = None, *, legacy: bool = False) -> Estimate:
+        """The BER of one user, or of all together.
+
+        `legacy` gives counted errors the upper end by which config format 1 stops a point.
+        """
         column, share = (-1, self.users) if user is None else (range(self.users)[user], 1)
         errors, squared, by_bits, worst = self._sums[:, column].tolist()
         bits = self._bits * share
@@ -108,35 +116,55 @@ class Tally:
         if not bits:
             return Estimate(0, shown, None, 0.0, 1.0)
         ber = errors / bits
+        if self.blocks < 2:
+            note = "one block cannot show how blocks differ: add blocks"
+            return Estimate(bits, shown, ber, 0.0, 1.0, self.blocks, note)
         # Blocks of unequal length are worth fewer equal ones.
         blocks = self._bits**2 / self._bits_squared
-        if self.blocks < 2:  # one block says nothing of how blocks differ
-            return Estimate(bits, shown, ber, 0.0, 1.0)
-        if squared == 0:
-            return Estimate(bits, shown, ber, 0.0, _GUESSING * (1 - TAIL ** (1 / blocks)))
+        block_bits = bits / blocks
+        if worst < _TINY:
+            errors, squared, worst = _TINY, _TINY**2, _TINY
+        bad_blocks = errors**2 / squared  # how many blocks carry the errors, in effect
+
         # sum over blocks of (errors - ber * bits)^2
         scatter = squared - 2 * ber * share * by_bits + (ber * share) ** 2 * self._bits_squared
         scatter = max(scatter * blocks / (blocks - 1), 0.0)
         if self._counted:  # a few blocks can agree by luck
             scatter = max(scatter, errors * (1 - ber))
-        low, high = _interval(errors, bits, blocks, scatter, worst, errors**2 / squared)
-        return Estimate(bits, shown, ber, min(low, ber), min(max(high, ber), 1.0))
+
+        # The upper end allows for one more block, worse than the worst so far.
+        if self._counted and not legacy:
+            # Both grow with the errors, so that fewer errors never look worse than more.
+            unseen = worst + (worst - errors / blocks) / 2
+            least_high = (1 - TAIL ** (1 / blocks)) * math.sqrt(_GUESSING / block_bits)
+        else:
+            # Exact errors span many decades. The fewer blocks carry them, the nearer to guessing.
+            unseen = worst * max(_GUESSING * block_bits / worst, 1.0) ** (1 / (bad_blocks + 1))
+            least_high = 0.0
+        low, high = _interval(errors, bits, blocks, scatter, unseen)
+        low, high = min(low, ber), min(max(high, least_high, ber), 1.0)
+        return Estimate(bits, shown, ber, low, high, self.blocks, _note(ber, bad_blocks))
+
+
+def _note(ber: float, bad_blocks: float) -> str:
+    if not ber:
+        return "no error was seen, and rare bad blocks cannot be ruled out"
+    if round(bad_blocks) < _FEW_BLOCKS:
+        return f"fewer than {_FEW_BLOCKS} blocks carry the errors: add blocks"
+    return ""
 
 
 def _interval(
-    errors: float, bits: int, blocks: float, variance: float, worst: float, bad_blocks: float
+    errors: float, bits: int, blocks: float, variance: float, unseen: float
 ) -> tuple[float, float]:
     """Quantiles of gamma laws with the mean and `variance` of the sum of errors, over the bits.
 
-    The upper end allows for one more block, worse than the `worst` seen. The fewer blocks carry
-    the errors, the nearer to guessing that block is: w = worst (guessing / worst)^(1 / (bad + 1)).
+    For the upper end, a block with `unseen` errors is added first.
     """
     from scipy import special  # slow to import, and the link must start quickly
 
     # Student's t widens the level, since the variance is itself estimated.
     tail = float(special.ndtr(special.stdtrit(blocks - 1, TAIL)))
-    block_bits = bits / blocks
-    unseen = worst * max(_GUESSING * block_bits / worst, 1.0) ** (1 / (bad_blocks + 1))
 
     def quantile(inverse: Any, mean: float, spread: float) -> float:
         shape = mean**2 / max(spread, (1e-9 * mean) ** 2, math.ulp(0.0))
@@ -145,5 +173,5 @@ def _interval(
     upper_variance = variance + (unseen - errors / blocks) ** 2
     return (
         quantile(special.gammaincinv, errors, variance) / bits,
-        quantile(special.gammainccinv, errors + unseen, upper_variance) / (bits + block_bits),
+        quantile(special.gammainccinv, errors + unseen, upper_variance) / (bits + bits / blocks),
     )

@@ -60,3 +60,14 @@ def test_a_point_with_no_errors_only_brackets_the_snr():
 
 def test_a_curve_that_rises_again_says_so():
     assert "rises again" in snr_for(1e-3, [0, 5, 10], curve([0.1, 1e-4, 0.1])).note
+
+
+def test_a_note_on_a_point_beside_the_crossing_is_passed_on():
+    def note_with(doubtful):
+        curve = [
+            Estimate(1, ber, ber, ber, ber, note="add blocks" * (ber == doubtful))
+            for ber in (1e-2, 1e-4, 1e-7)
+        ]
+        return snr_for(1e-3, [0, 4, 8], curve).note
+
+    assert (note_with(1e-4), note_with(1e-7)) == ("at 4 dB, add blocks", "")

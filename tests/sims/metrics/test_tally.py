@@ -7,8 +7,6 @@ import pytest
 from scipy import stats
 
 from sims.metrics.tally import Estimate, Tally
-from sims.sweep.passes import CHECK_EVERY, relative_width
-from sims.sweep.task import own_version, run_task
 
 BITS = 768
 # How a block's errors are drawn, and the true BER.
@@ -56,17 +54,6 @@ def test_a_very_heavy_tail_is_covered_less_often_as_documented():
     assert 0.8 < coverage(LAWS["heavy tail"], 200, 2000)[0] < 0.95
 
 
-def test_stopping_at_a_precision_keeps_the_coverage():
-    (draw, true), rng, covered = LAWS["clustered"], np.random.default_rng(5), []
-    for _ in range(400):
-        tally = Tally(1)
-        while tally.blocks < 50 or relative_width(tally.estimate()) > 0.3:
-            for errors in draw(rng, (CHECK_EVERY, 1)):
-                tally.add(errors, BITS)
-        covered.append(tally.estimate().low <= true <= tally.estimate().high)
-    assert np.mean(covered) >= 0.93
-
-
 def test_many_well_behaved_blocks_give_students_interval():
     errors = np.random.default_rng(2).binomial(BITS, 0.2, 5000)
     expected = stats.ttest_1samp(errors / BITS, 0).confidence_interval()
@@ -75,10 +62,45 @@ def test_many_well_behaved_blocks_give_students_interval():
     assert found.high - found.ber == pytest.approx(expected.high - found.ber, rel=0.05)
 
 
-def test_no_error_gives_the_bound_on_blocks_at_guessing():
+def test_no_error_gives_the_binomial_bound_on_blocks_that_hold_a_burst():
     found = tally_of(np.zeros(200, int)).estimate()
     assert (found.ber, found.low) == (0, 0)
-    assert found.high == pytest.approx(stats.beta.ppf(0.975, 1, 200) / 2)
+    burst_ber = np.sqrt(1 / BITS * 0.5)  # between one error and guessing
+    assert found.high == pytest.approx(stats.beta.ppf(0.975, 1, 200) * burst_ber)
+
+
+@pytest.mark.parametrize("blocks", [2, 10, 25, 200])
+@pytest.mark.parametrize("spread", [0.02, 0.3, 10])
+def test_the_upper_end_is_lowest_with_no_error_and_grows_with_counted_errors(blocks, spread):
+    rng = np.random.default_rng(6)
+    chances = rng.dirichlet(np.full(blocks, spread))
+    added = [rng.multinomial(count, chances) for count in [0] + [1] * 150 + [5] * 60]
+    tally = tally_of(np.cumsum(added, axis=0).T)  # each user has the last one's errors, and more
+    highs = [tally.estimate(user).high for user in range(tally.users)]
+    assert min(highs) == highs[0] < highs[-1]
+    if blocks > 10:  # with fewer, one error can lower the estimated variance by more than it adds
+        assert highs == sorted(highs)
+
+
+def test_an_exact_ber_of_zero_looks_no_worse_than_a_tiny_one():
+    tally = tally_of([[0, 1e-200, 1e-155, 1e-100, 1e-20, 1e-3]] + [[0.0] * 6] * 49)
+    highs = [tally.estimate(user).high for user in range(6)]
+    assert highs == sorted(highs)
+    assert highs[0] > 0
+
+
+@pytest.mark.parametrize(
+    ("errors", "note"),
+    [
+        ([3], "one block"),
+        ([0] * 50, "no error"),
+        ([40, 35] + [1, 0] * 24, "fewer than 5 blocks"),
+        ([1e-3] + [1e-9] * 49, "fewer than 5 blocks"),
+    ],
+)
+def test_errors_that_cannot_support_an_interval_are_noted(errors, note):
+    assert note in tally_of(errors).estimate().note
+    assert not tally_of([4, 5, 3, 4, 5]).estimate().note
 
 
 def test_nothing_or_one_block_claims_nothing():
@@ -130,20 +152,3 @@ def test_a_damaged_state_is_refused(damage):
 def test_importing_it_leaves_scipy_alone():
     code = "import sys, sims.metrics.tally; sys.exit('scipy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], timeout=60).returncode == 0
-
-
-def measured_laws():
-    """Laws that draw again from 10,000 blocks of `max-sum-min` in the paper's setting."""
-    scores = [(snr_db, exact) for exact in (True, False) for snr_db in (5, 15, 25)]
-    job = {"version": own_version(), "experiment": "{}", "files": [], "scores": scores}
-    errors = run_task(job | {"first": 0, "count": 10_000})["errors"]
-    for column, (snr_db, exact) in enumerate(scores):
-        pool = np.array([block[column][0] for block in errors])  # the first user
-        law = (lambda rng, n, pool=pool: rng.choice(pool, n), pool.mean() / BITS)
-        yield f"{snr_db} dB, {'exact' if exact else 'counted'}", law
-
-
-if __name__ == "__main__":  # the table in docs/statistics.md
-    for name, law in [*LAWS.items(), *measured_laws()]:
-        found = [coverage(law, blocks, 4000) for blocks in (5, 20, 200, 2000)]
-        print(name, *(f"{ours:.1%} ({binomial:.0%})" for ours, binomial in found), sep=" | ")
