@@ -4,7 +4,16 @@ The names in `__all__` are the public interface; the modules behind them may cha
 """
 
 from precoder.api import SlotPrecoder, precode
-from precoder.constellations.psk import demodulate, modulate, safety_margin
+from precoder.constellations.registry import demodulate, modulate, safety_margin
 from precoder.registry import method_names
+from precoder.waveforms.ofdm import Ofdm
 
-__all__ = ["SlotPrecoder", "demodulate", "method_names", "modulate", "precode", "safety_margin"]
+__all__ = [
+    "Ofdm",
+    "SlotPrecoder",
+    "demodulate",
+    "method_names",
+    "modulate",
+    "precode",
+    "safety_margin",
+]

@@ -1,5 +1,6 @@
 """Precoding a block, all at once or slot by slot."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from precoder.arrays import Bits, Complex, Ints
 from precoder.bits import to_stream
-from precoder.checks import SOLVERS, check_channel, check_job, check_options
-from precoder.constellations.psk import check_symbols
+from precoder.checks import SOLVERS, check_channel, check_job, check_options, isi_warning
 from precoder.method import Options, Size
 from precoder.names import choose
 from precoder.registry import find_method
+from precoder.waveforms.base import Waveform
+from precoder.waveforms.single_carrier import SingleCarrier
 
 
 class SlotPrecoder:
@@ -38,6 +40,8 @@ class SlotPrecoder:
         lookahead: int | None = None,
         snr_db: float | None = None,
         warmup_slots: int = 0,
+        modulation: str = "psk",
+        waveform: Waveform | None = None,
         **options: Any,
     ) -> None:
         taps = check_channel(channel)
@@ -48,12 +52,15 @@ class SlotPrecoder:
             options["solver"] = solver
         if lookahead is not None:
             options["lookahead"] = lookahead
-        given = Options(order, snr_db, warmup_slots, options)
+        if not isinstance(waveform, Waveform | None):
+            raise ValueError(f"waveform must be a precoder.Ofdm(...) or None, not {waveform!r}")
+        waveform = (waveform or SingleCarrier()).for_channel(len(taps))
+        given = Options(order, snr_db, warmup_slots, options, modulation, waveform)
         self._options = check_options(method, self._method, given)
         self._size = Size(taps.shape[2], taps.shape[1], taps.shape[0], 0)
         check_job(method, self._method, self._size, self._options)
         self._engine = self._method.engine(taps, self._options)
-        self._finished = False
+        self._constellation, self._finished = self._options.constellation, False
         delay = self._method.delay
         self.delay: int | None = delay(len(taps), self._options) if delay else None
 
@@ -73,7 +80,7 @@ class SlotPrecoder:
     def _checked(self, symbols: ArrayLike) -> Ints:
         if self._finished:
             raise ValueError("this block has ended; make a new SlotPrecoder for the next one")
-        array = check_symbols(symbols, self._options.order)
+        array = self._constellation.check_symbols(symbols)
         if array.ndim != 2 or array.shape[1] != self._size.users:
             raise ValueError(
                 f"symbols must have shape (slot, user) with {self._size.users} users, as the "
@@ -116,20 +123,25 @@ def precode(
     lookahead: int | None = None,
     snr_db: float | None = None,
     warmup_slots: int = 0,
+    modulation: str = "psk",
+    waveform: Waveform | None = None,
     **options: Any,
 ) -> Complex:
-    """Design x so that y_t = sum_l H_l x_{t-l} falls in the sectors of the users' symbols.
+    """Design x so that y_t = sum_l H_l x_{t-l} is decided as the users' symbols.
 
     Args:
         channel: Taps H, complex [tap, user, antenna].
         symbols: Integers in 0..order-1, [slot, user]. Silence comes before the first slot.
         method: A one-bit method of `method_names()`, or `FILE.py:FUNCTION`. The unquantised
             bounds `zf-ideal` and `relaxed-limit` work in sweeps only.
-        order: PSK order: 2, 4, ... 64.
+        order: The number of points: 2, 4, ... 64 for PSK, and 4, 16, ... 1024 for QAM.
         solver: `native`, `highs` or `exact`, where the method has a choice.
-        lookahead: Symbols of look-ahead for `horizon`; taps - 1 by default.
+        lookahead: Symbols of look-ahead for `horizon`; by default it suits the channel.
         snr_db: Transmit power over noise power, for methods that design for a noise level.
         warmup_slots: Leading slots that are not counted; a method may ask no margin of them.
+        modulation: `"psk"` or `"qam"`.
+        waveform: `Ofdm(...)`, or None for single carrier. With OFDM, `symbols` is
+            [OFDM symbol x subcarrier, user], and the result has each OFDM symbol's cyclic prefix.
         **options: The method's own options, or keyword arguments of a user's function.
 
     Returns:
@@ -140,5 +152,9 @@ def precode(
            [-1.-1.j, -1.-1.j]])
     """
     options |= {"lookahead": lookahead, "snr_db": snr_db, "warmup_slots": warmup_slots}
-    sender = SlotPrecoder(channel, method, order, solver, **options)
+    sender = SlotPrecoder(
+        channel, method, order, solver, modulation=modulation, waveform=waveform, **options
+    )
+    if warning := isi_warning(sender._options.waveform, sender._size.taps):
+        warnings.warn(warning, stacklevel=2)
     return to_stream(sender._whole(symbols))

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from precoder import limits
 from precoder.arrays import Complex
-from precoder.constellations.psk import check_order
 from precoder.method import Method, Option, Options, Size
 from precoder.names import choose, hint
+from precoder.waveforms.base import Waveform
 
 SOLVERS = ("native", "highs", "exact")
 
@@ -67,8 +67,25 @@ def solver_option(*solvers: str) -> dict[str, Option]:
     return {"solver": Option("native", lambda name: choose(name, solvers, "solver"))}
 
 
+def _check_support(name: str, method: Method, modulation: str, waveform: str) -> None:
+    def supports(method: Method) -> bool:
+        return modulation in method.modulations and waveform in method.waveforms
+
+    if not supports(method):
+        from precoder.registry import BUILT_IN, find_method
+
+        what, key = (
+            (modulation, "modulation") if waveform in method.waveforms else (waveform, "waveform")
+        )
+        others = ", ".join(other for other in BUILT_IN if supports(find_method(other)))
+        own = "" if name in BUILT_IN else f". If your function can, give it an argument named {key}"
+        raise ValueError(f"{name} does not work with {what.upper()}; use one of {others}{own}")
+
+
 def check_options(name: str, method: Method, given: Options) -> Options:
     """`given` in plain types and with the method's defaults, if `method` can work with it."""
+    constellation = given.constellation
+    _check_support(name, method, constellation.name, given.waveform.name)
     own = {key: option.default for key, option in method.options.items()}
     for key, value in given.own.items():
         if key not in own:
@@ -79,10 +96,12 @@ def check_options(name: str, method: Method, given: Options) -> Options:
     if snr_db is None and method.snr == "needed":
         raise ValueError(f"{name} designs for a noise level; pass snr_db")
     return Options(
-        check_order(given.order),
+        constellation.order,
         None if method.snr == "unused" else snr_db,
         check_whole(given.warmup_slots, "warmup_slots", limits.MAX_SLOTS),
         own,
+        constellation.name,
+        given.waveform,
     )
 
 
@@ -94,4 +113,15 @@ def check_job(name: str, method: Method, size: Size, options: Options) -> None:
         f"{name} with {size.antennas:,} antennas, {size.users} users, {size.taps} taps "
         f"and {size.slots:,} slots",
         "Make one of them smaller, or choose another method",
+    )
+
+
+def isi_warning(waveform: Waveform, taps: int) -> str | None:
+    """A warning if the waveform has a cyclic prefix that is too short for this many taps."""
+    prefix = getattr(waveform, "prefix", taps)
+    if prefix >= taps - 1:
+        return None
+    return (
+        f"the cyclic prefix is {prefix} samples, and the channel's {taps} taps need {taps - 1}, so "
+        "OFDM symbols interfere. Leave the prefix out, and it will be long enough"
     )

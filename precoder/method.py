@@ -8,6 +8,10 @@ import numpy as np
 
 from precoder.arrays import Bits, Complex, Ints
 from precoder.bits import to_bits
+from precoder.constellations.base import Constellation
+from precoder.constellations.registry import find_constellation
+from precoder.waveforms.base import Waveform
+from precoder.waveforms.single_carrier import SingleCarrier
 
 
 class Option(NamedTuple):
@@ -25,10 +29,27 @@ class Options:
     snr_db: float | None = None
     warmup_slots: int = 0
     own: Mapping[str, Any] = field(default_factory=dict)
+    modulation: str = "psk"
+    waveform: Waveform = field(default_factory=SingleCarrier)
+
+    @property
+    def constellation(self) -> Constellation:
+        return find_constellation(self.modulation, self.order)
+
+
+class TapWindow(NamedTuple):
+    """The taps that suit a method which cannot use precursor taps.
+
+    They run from the first tap within `first_db` of the strongest, where the receivers sample, to
+    the last within `last_db` of it.
+    """
+
+    first_db: float
+    last_db: float
 
 
 class Size(NamedTuple):
-    """The dimensions of a job."""
+    """The dimensions of a job. With OFDM, `slots` counts the rows of symbols."""
 
     antennas: int
     users: int
@@ -87,12 +108,17 @@ class Method:
     reference: BlockDesign | None = None
     """Gives a bound's unquantised signal, on the scale where one bit is ±1±1j."""
 
-    delay: Callable[[int, Options], int] | None = None
+    delay: Callable[[int, Options], int | None] | None = None
     """Slots of look-ahead, given the number of taps; None for the whole block."""
 
     snr: Literal["unused", "optional", "needed"] = "unused"
     options: Mapping[str, Option] = field(default_factory=dict)
     """Its own options. `precode` takes them by name, and a config as `precoder.options.NAME`."""
+
+    modulations: tuple[str, ...] = ("psk",)
+    waveforms: tuple[str, ...] = ("single-carrier",)
+    csi: TapWindow | None = None
+    """The taps that it is told of by default; None for all, precursor taps included."""
 
     advice: Callable[[Complex], str | None] | None = None
     """A warning, if the method is known to do badly on this channel."""

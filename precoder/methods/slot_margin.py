@@ -11,7 +11,7 @@ import numpy as np
 
 from precoder.arrays import Complex
 from precoder.checks import solver_option
-from precoder.method import Engine, Method, Options, Size
+from precoder.method import Engine, Method, Options, Size, TapWindow
 from precoder.solvers import milp
 from precoder.solvers.slot_program import PlainEngine, Rule, unit_scale
 
@@ -68,13 +68,14 @@ def _advice(weak: tuple[int, str] | None, channel: Complex) -> str | None:
     )
 
 
-def _method(name: str, weak: tuple[int, str] | None = None) -> Method:
+def _method(name: str, csi: TapWindow, weak: tuple[int, str] | None = None) -> Method:
     rule = RULES[name]
     return Method(
         memory_bytes=functools.partial(_memory_bytes, rule),
         engine=functools.partial(_engine, rule),
         delay=lambda taps, _: rule.window(taps) - 1,
         options=solver_option("native", "highs", "exact"),
+        csi=csi,
         advice=functools.partial(_advice, weak),
     )
 
@@ -88,6 +89,6 @@ _WEAK_LAST = (
     "caps every margin, so expect a high BER; try max-sum-min or horizon"
 )
 
-PASSIVE = _method("passive", (0, _WEAK_FIRST))
-MAX_MIN = _method("max-min", (-1, _WEAK_LAST))
-MAX_SUM_MIN = _method("max-sum-min")
+PASSIVE = _method("passive", TapWindow(1, 20), (0, _WEAK_FIRST))
+MAX_MIN = _method("max-min", TapWindow(3, 4), (-1, _WEAK_LAST))
+MAX_SUM_MIN = _method("max-sum-min", TapWindow(3, 20))

@@ -5,7 +5,7 @@ import pytest
 
 from precoder import demodulate, modulate, safety_margin
 from precoder.bits import quantise, slot_bytes, to_bits, to_stream, unpack
-from precoder.constellations.psk import ORDERS, bit_distance
+from precoder.constellations.psk import ORDERS, Psk
 from precoder.solvers.slot_program import side_weights
 
 each_order = pytest.mark.parametrize("order", ORDERS)
@@ -23,7 +23,7 @@ def test_each_point_lies_in_the_middle_of_its_sector(order):
 
 @each_order
 def test_neighbours_differ_in_one_bit(order):
-    distance, symbols = bit_distance(order), np.arange(order)
+    distance, symbols = Psk(order).bit_distance, np.arange(order)
     assert (distance[symbols, (symbols + 1) % order] == 1).all()
     np.testing.assert_array_equal(distance == 0, np.eye(order))
     np.testing.assert_array_equal(distance.mean(axis=1), np.log2(order) / 2)
