@@ -114,6 +114,22 @@ def _timing(config: Config, facts: dict[Role, RoleStats]) -> dict[str, Any]:
     }
 
 
+def _signal(config: Config, counter: BerCounter, driver: RoleStats, earlier: Result) -> Result:
+    """How the symbols were carried, and at what overhead."""
+    link, is_ofdm = config.link, config.link.waveform == "ofdm"
+    lead_in = driver.lead_in_slots or earlier.get("lead_in_slots", 0)
+    prefixes = config.ofdm.symbols * (config.ofdm.prefix or 0) if is_ofdm else 0
+    share = earlier.get("out_of_band") if driver.out_of_band is None else driver.out_of_band
+    return {
+        "summary": "; ".join(config.describe_signal()),
+        "gain": config.receiver.gain if link.constellation.has_gain else None,
+        "lead_in_slots": lead_in,
+        "overhead": (lead_in + prefixes) / (lead_in + link.slots_per_block),
+        "out_of_band": share,
+        "subcarrier_error": counter.subcarrier_error() or earlier.get("subcarrier_error", []),
+    }
+
+
 class ResultWriter:
     """Writes a run's results, carrying on from those already in its folder."""
 
@@ -127,7 +143,7 @@ class ResultWriter:
         """Store the latest samples, for the constellation plot."""
         if points := counter.points():
             buffer = io.BytesIO()
-            np.savez(buffer, samples=points["samples"], symbols=points["symbols"].astype(np.int8))
+            np.savez(buffer, samples=points["samples"], symbols=points["symbols"].astype(np.int16))
             write_atomically(self._folder / POINTS, buffer.getvalue())
 
     def write(
@@ -141,7 +157,10 @@ class ResultWriter:
         """Replace `result.json`."""
         earlier, everyone = self.earlier, facts.values()
         precoder, driver = facts.get("precoder", RoleStats()), facts.get("driver", RoleStats())
-        counts = counter.counts(precoder.positions.get("slots", 0), sum(f.lost for f in everyone))
+        link, lead_in = self._config.link, driver.lead_in_slots
+        blocks, rest = divmod(precoder.positions.get("slots", 0), lead_in + link.slots_per_block)
+        sent = blocks * link.slots_per_block + max(0, rest - lead_in)
+        counts = counter.counts(sent, sum(f.lost for f in everyone))
         if counts["slots"]["counted_to"] < earlier.get("slots", {}).get("counted_to", 0):
             counts = {key: earlier[key] for key in counts}  # a resumed run has not caught up yet
         checkpoint = counts.pop("checkpoint")
@@ -163,6 +182,7 @@ class ResultWriter:
             + sum(f.ignored for f in everyone),
             "warnings": list(dict.fromkeys(warnings)),
             "radio": driver.radio or earlier.get("radio", {}),
+            "signal": _signal(self._config, counter, driver, earlier.get("signal", {})),
             "timing": _timing(self._config, facts),
             "versions": self._versions | other_versions,
             "files": self._files,

@@ -1,4 +1,4 @@
-"""SigMF recordings of a run: `streams`, a channel an antenna, and `samples`, a channel a user."""
+"""SigMF recordings of a run: the antennas' `streams`, and the users' `samples`."""
 
 import contextlib
 import hashlib
@@ -104,8 +104,9 @@ class Recorder:
         sample_rate_hz: float | None,
         description: str,
         first_block: int = 0,
+        lead_in: int = 0,
     ) -> None:
-        def track(name: str, datatype: str, channels: int, what: str) -> _Track:
+        def track(name: str, datatype: str, channels: int, what: str, early: int = 0) -> _Track:
             fields = {
                 "core:datatype": datatype,
                 "core:num_channels": channels,
@@ -113,15 +114,21 @@ class Recorder:
                 "core:recorder": "onebit-testbed",
                 "core:extensions": [_EXTENSION],
                 "onebit:format": FORMAT,
-                "onebit:slots_per_block": slots_per_block,
+                "onebit:slots_per_block": early + slots_per_block,
             }
+            if early:
+                fields["onebit:lead_in_slots"] = early
             if sample_rate_hz and sample_rate_hz >= 1:  # some SigMF versions allow no less
                 fields["core:sample_rate"] = float(sample_rate_hz)
-            return _Track(Path(folder, name), fields, first_block * slots_per_block)
+            return _Track(Path(folder, name), fields, first_block * (early + slots_per_block))
 
         self._antennas = antennas
-        self._streams = track("streams", "ci8", antennas, "One-bit streams, a channel an antenna.")
-        self._samples = track("samples", "cf32_le", users, "Received samples, a channel a user.")
+        self._streams = track(
+            "streams", "ci8", antennas, "One-bit streams, one channel for each antenna.", lead_in
+        )
+        self._samples = track(
+            "samples", "cf32_le", users, "Received samples, one channel for each user."
+        )
         Path(folder).mkdir(parents=True, exist_ok=True)
         with contextlib.ExitStack() as stack:
             for recording in (self._streams, self._samples):

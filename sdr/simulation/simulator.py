@@ -1,17 +1,19 @@
 """The simulated path from the DACs to the users, shared by the link and by sweeps."""
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
 from precoder.arrays import Complex, Floats, Ints, Samples
 from precoder.limits import check_memory
 from precoder.names import count_of
+from sdr.channels import csi
 from sdr.channels.doppler import Doppler
 from sdr.channels.model import Realisation, find_model
 from sdr.channels.registry import MODELS
 from sdr.channels.settings import ChannelSettings
-from sdr.channels.timing import align, main_tap, taps_worth_knowing, user_powers
+from sdr.channels.timing import align, main_tap, user_powers
 from sdr.seeds import block_rng, complex_normal
 from sdr.simulation.impairments import ImpairmentSettings, Transmitter
 from sdr.simulation.propagation import MultipathChannel
@@ -31,8 +33,10 @@ class Simulator:
 
     Attributes:
         model: The source of the draws.
-        timing: The tap that all receivers lock to; None if each finds its own in each block.
+        timing: The tap at which all receivers sample; None if each finds its own in each block.
         known_count: How many taps the precoder is told of, from that tap on.
+        lead_in: The slots sent before the block's first symbol, so that it gets every tap.
+        slots: The slots sent for a block, with the lead-in.
     """
 
     def __init__(
@@ -45,11 +49,15 @@ class Simulator:
         users: int,
         slots: int,
         config_format: int = 2,
+        rule: csi.Rule = csi.ALL_TAPS,
+        lead_in: bool = False,
     ) -> None:
-        self.seed, self.antennas, self.users, self.slots = seed, antennas, users, slots
+        self.seed, self.antennas, self.users = seed, antennas, users
         self._channel, self._impairments = channel, impairments
         impairments.check(antennas, channel.symbol_rate_hz)
         self.model = find_model(channel.model, config_format)(channel, users, antennas)
+        self.lead_in = len(self.model.powers) - 1 if lead_in else 0
+        self.slots = slots = self.lead_in + slots
         self._gains = self._path_gains()
         cycles_per_slot = channel.doppler_hz / channel.symbol_rate_hz
         self._doppler = Doppler(cycles_per_slot, slots) if cycles_per_slot else None
@@ -62,8 +70,10 @@ class Simulator:
         )
         self._keep = min(_KEPT_BLOCKS, _KEPT_BYTES // draw_bytes)
         self._kept: dict[int, tuple[Realisation, list[Complex]]] = {}
-        self.timing = self._choose_timing()
-        self.known_count = self._choose_known_count()
+        self.timing = csi.choose_timing(channel, self.model, rule)
+        self.known_count = csi.choose_known_taps(
+            channel, self.model, rule, self.timing, self._powers_from_timing()
+        )
 
     def true_taps(self, block: int) -> Complex:
         """The whole channel at the block's first slot, [tap, user, antenna]; not to be changed."""
@@ -82,7 +92,7 @@ class Simulator:
         return np.concatenate([there, np.zeros((count - len(there), *there.shape[1:]))])
 
     def known_taps(self, block: int) -> Complex:
-        """What the precoder is told, [tap, user, antenna]; the same shape for every block."""
+        """The precoder's CSI, [tap, user, antenna]; the same shape for every block."""
         known = self.window(self._taps_when_sounded(block), block, self.known_count)
         if (snr_db := self._channel.pilot_snr_db) is not None:
             # Least squares on orthogonal pilots that are one slot long for each tap.
@@ -115,8 +125,10 @@ class Simulator:
         )
 
     def noise(self, block: int) -> Complex:
-        """The block's noise at unit variance, [slot, user]."""
-        return complex_normal(block_rng(self.seed, block, "noise"), (self.slots, self.users))
+        """The block's noise at unit variance, [slot, user]. No one listens to the lead-in."""
+        shape = (self.slots - self.lead_in, self.users)
+        noise = complex_normal(block_rng(self.seed, block, "noise"), shape)
+        return np.concatenate([np.zeros((self.lead_in, self.users)), noise])
 
     def describe(self) -> list[str]:
         """Short phrases for what is simulated here, noise apart."""
@@ -134,6 +146,9 @@ class Simulator:
             phrases.append(
                 f"timing at {tap} with {count_of(self.known_count, 'tap')} known from there"
             )
+        if self.lead_in:
+            share = f"{self.lead_in / self.slots:.1%} of the slots sent"
+            phrases.append(f"a lead-in of {count_of(self.lead_in, 'slot')} a block ({share})")
         if channel.pilot_snr_db is not None:
             phrases.append(f"taps estimated from pilots at {channel.pilot_snr_db:g} dB")
         if channel.age_slots and self._doppler:
@@ -160,30 +175,10 @@ class Simulator:
     def _after_loss(self, taps: Complex) -> Complex:
         return taps * self._gains if self._channel.path_loss_db else taps
 
-    def _choose_timing(self) -> int | None:
-        timing, powers = self._channel.timing, self.model.powers
-        if isinstance(timing, str):
-            return None if timing == "per-user" or self.model.own_delays else int(main_tap(powers))
-        if timing >= len(powers):
-            raise ValueError(
-                f"channel.timing is {timing}, but this channel has taps 0 to {len(powers) - 1}; "
-                "`onebit channel` shows them"
-            )
-        return timing
-
-    def _choose_known_count(self) -> int:
-        wanted, taps = self._channel.known_taps, len(self.model.powers)
-        if isinstance(wanted, int):
-            return wanted
-        if wanted == "all":
-            return taps - (self.timing or 0)
-        if self.timing is not None:
-            return taps_worth_knowing(self.model.powers[self.timing :])
-        powers = np.zeros(taps)
+    def _powers_from_timing(self) -> Iterator[Floats]:
+        taps = len(self.model.powers)
         for block in range(min(_SURVEY_BLOCKS, self.model.distinct_draws or _SURVEY_BLOCKS)):
-            shares = user_powers(self.window(self.true_taps(block), block, taps))
-            powers += np.sum(shares / np.maximum(shares.sum(axis=0), 1e-300), axis=1)
-        return taps_worth_knowing(powers)
+            yield user_powers(self.window(self.true_taps(block), block, taps))
 
     def _draws(self, block: int) -> tuple[Realisation, list[Complex]]:
         """The block's draw, and the further ones that Doppler mixes in."""

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from precoder.arrays import Ints, Samples
+from precoder.waveforms.ofdm import Ofdm
 from sims.experiment import Experiment
-from sims.metrics.scoring import bit_errors
+from sims.metrics.scoring import detect, needs_whole_block
+from sims.metrics.subcarriers import error_by_subcarrier
 from sims.metrics.tally import Estimate, Tally
 
 
@@ -26,6 +28,11 @@ class BerCounter:
         self._experiment, self._link = experiment, experiment.link
         self._tally = Tally(self._link.users)
         self.block = self._lost = self._lost_bits = self._held = 0
+        self._waits, self._spread, self._spread_blocks = (
+            needs_whole_block(experiment),
+            np.zeros(()),
+            0,
+        )
         if checkpoint:
             self._tally = Tally.from_state(checkpoint["tally"])
             self.block, self._lost = checkpoint["blocks"], checkpoint["lost"]
@@ -37,6 +44,7 @@ class BerCounter:
     def _clear_block(self) -> None:
         self._slot = self._bits = self._block_lost = self._block_lost_bits = 0
         self._errors = np.zeros(self._link.users, np.int64)
+        self._waiting: list[Samples] = []
 
     def add(self, samples: Samples) -> None:
         """Count the next slots [slot, user], all of one block. A row with NaN is a lost slot."""
@@ -44,18 +52,13 @@ class BerCounter:
         if first == 0:
             self._symbols = self._experiment.payload(self.block)
         self._slot += len(samples)
-        skipped = max(0, link.warmup_slots - first)
-        counted, symbols = samples[skipped:], self._symbols[first + skipped : self._slot]
-        if not (finite := np.isfinite(samples)).all():
-            arrived = np.asarray(finite.all(axis=1))
-            self._block_lost += int((~arrived).sum())
-            arrived = arrived[skipped:]
-            self._block_lost_bits += int((~arrived).sum()) * link.bits_per_symbol * link.users
-            counted, symbols = counted[arrived], symbols[arrived]
-        if len(counted):
-            self._errors = self._errors + bit_errors(counted, symbols, link.order)
-            self._bits += len(counted) * link.bits_per_symbol
-            self._remember(counted, symbols)
+        self._block_lost += int((~np.isfinite(samples).all(axis=1)).sum())
+        if not self._waits:
+            self._count(samples, first)
+        else:
+            self._waiting.append(samples)
+            if self._slot == link.slots_per_block:
+                self._count(np.concatenate(self._waiting), 0)
         if self._slot == link.slots_per_block:
             if self._bits:
                 self._tally.add(self._errors, self._bits)
@@ -63,6 +66,24 @@ class BerCounter:
             self._lost_bits += self._block_lost_bits
             self.block += 1
             self._clear_block()
+
+    def _count(self, samples: Samples, first: int) -> None:
+        constellation = self._link.constellation
+        found = detect(self._experiment, samples, self._symbols, first)
+        self._block_lost_bits += found.lost_rows * constellation.bits * self._link.users
+        if len(found.values):
+            self._errors = self._errors + found.errors
+            self._bits += len(found.values) * constellation.bits
+            self._remember(found.values.astype(np.complex64), found.symbols)
+        if isinstance(ofdm := self._experiment.waveform, Ofdm) and not found.lost_rows:
+            block = np.nan_to_num(samples).astype(np.complex128)
+            spread = error_by_subcarrier(ofdm, constellation, block, self._symbols)
+            self._spread, self._spread_blocks = self._spread + spread, self._spread_blocks + 1
+
+    def subcarrier_error(self) -> list[float]:
+        """With OFDM, the mean `error_by_subcarrier` of the blocks counted since the start."""
+        mean = self._spread / self._spread_blocks if self._spread_blocks else np.zeros(0)
+        return [float(f"{error:.4g}") for error in mean]
 
     def _remember(self, samples: Samples, symbols: Ints) -> None:
         self._recent.append((samples, symbols.copy()))
@@ -77,7 +98,7 @@ class BerCounter:
         return twin
 
     def points(self) -> dict[str, np.ndarray]:
-        """The latest counted `samples` and their `symbols`, [slot, user]; empty without any."""
+        """The latest `samples`, as decided on, and their `symbols`, [row, user]; may be empty."""
         if not self._recent:
             return {}
         samples, symbols = (np.concatenate(part) for part in zip(*self._recent, strict=True))
@@ -90,7 +111,7 @@ class BerCounter:
             tally.add(self._errors, self._bits)
         total = _row(tally.estimate())
         lost_bits = self._lost_bits + self._block_lost_bits
-        lost_bits += lost_on_wire * link.bits_per_symbol * link.users
+        lost_bits += lost_on_wire * link.constellation.bits * link.users
         offered = total["bits"] + lost_bits
         total["ber_if_lost_wrong"] = (
             (total["bit_errors"] + lost_bits) / offered if offered else None

@@ -1,52 +1,115 @@
 """Scoring received samples against the payload. The link and the sweeps both do it here."""
 
-import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from precoder.arrays import Ints, Samples
-from precoder.constellations.psk import bit_distance, demodulate
+from precoder.arrays import Complex, Floats, Ints, Samples
+from precoder.constellations.psk import Psk
+from precoder.waveforms.ofdm import Ofdm
 from sdr.simulation.simulator import Simulator, add_noise
 from sims.experiment import Experiment
+from sims.metrics.subcarriers import error_by_subcarrier, out_of_band
 
-_distances = functools.cache(bit_distance)
+_LEAST_GAIN = 1e-30  # for a user who receives nothing
 
 
-def bit_errors(samples: Samples, symbols: Ints, order: int) -> Ints:
-    """Wrong Gray-labelled bits for each user, from samples and symbols of shape [slot, user].
+class Detected(NamedTuple):
+    """The counted values that arrived, divided by the gain, and their symbols, [row, user]."""
 
-    >>> bit_errors(np.array([[1 + 1j, -1 - 1j]], np.complex64), np.array([[0, 0]]), order=4)
-    array([0, 2])
+    values: Complex
+    symbols: Ints
+    errors: Ints
+    """Wrong bits, [user]."""
+    lost_rows: int
+
+
+class Scored(NamedTuple):
+    """One block of a sweep."""
+
+    errors: list[list[Any]]
+    """Wrong bits, [score, user]."""
+    fallbacks: int
+    extras: dict[str, list[float]]
+    """Other figures, to be averaged over blocks. OFDM has `out_of_band` and `subcarrier_error`."""
+
+
+def needs_whole_block(experiment: Experiment) -> bool:
+    """Whether the receiver must wait for a block's last slot before it decides."""
+    return experiment.link.constellation.has_gain or isinstance(experiment.waveform, Ofdm)
+
+
+def _gain(experiment: Experiment, values: Complex, symbols: Ints) -> Floats:
+    constellation = experiment.link.constellation
+    if not (constellation.has_gain and len(values)):
+        return np.ones(values.shape[1])
+    if experiment.receiver.gain == "ideal":
+        return np.maximum(constellation.fitted_gain(values, symbols), _LEAST_GAIN)
+    return np.maximum(constellation.blind_gain(values), _LEAST_GAIN)
+
+
+def detect(experiment: Experiment, samples: Samples, payload: Ints, first: int = 0) -> Detected:
+    """Demodulate and decide a block's samples [slot, user]. A slot with NaN was lost.
+
+    Unless `needs_whole_block`, they may be only some of its slots, from slot `first` on.
     """
-    errors: Ints = _distances(order)[symbols, demodulate(samples, order)].sum(axis=0)
-    return errors
+    values = experiment.waveform.demodulate(samples.astype(np.complex128))
+    skipped = max(0, experiment.link.warmup_slots - first)
+    values, symbols = values[skipped:], payload[first + skipped : first + len(values)]
+    rows = len(values)
+    if not (finite := np.isfinite(values)).all():
+        values, symbols = (array[finite.all(axis=1)] for array in (values, symbols))
+    values = values / _gain(experiment, values, symbols)
+    errors = experiment.link.constellation.bit_errors(values, symbols).sum(axis=0)
+    return Detected(values, symbols, errors, rows - len(values))
+
+
+def _exact(
+    experiment: Experiment, clean: Complex, noise: Complex, payload: Ints, snrs_db: list[float]
+) -> Floats:
+    """Expected wrong bits [snr, user]. A blind gain comes from the block's own noise."""
+    link, waveform = experiment.link, experiment.waveform
+    values, symbols = waveform.demodulate(clean)[link.warmup_slots :], payload[link.warmup_slots :]
+    if link.constellation.has_gain and experiment.receiver.gain == "blind":
+        noise = waveform.demodulate(noise)[link.warmup_slots :]
+        gains = [_gain(experiment, values + noise * 10 ** (-db / 20), symbols) for db in snrs_db]
+    else:
+        gains = [_gain(experiment, values, symbols)] * len(snrs_db)
+    table = np.reshape(gains, (len(snrs_db), link.users))
+    return link.constellation.expected_errors(values, symbols, snrs_db, table)
+
+
+def measure_block(
+    experiment: Experiment, simulator: Simulator, block: int, scores: Sequence[tuple[float, bool]]
+) -> Scored:
+    """Precode a block once, and score it for each SNR in dB, exactly (True) or by counting."""
+    signal, fallbacks = experiment.transmit(simulator, block)
+    clean = simulator.open(block).push(signal)[simulator.lead_in :]
+    if not np.isfinite(clean).all():
+        raise RuntimeError("the received samples are not finite; check the channel's scale")
+    payload, noise = experiment.payload(block), simulator.noise(block)[simulator.lead_in :]
+    expected = iter(
+        _exact(experiment, clean, noise, payload, [db for db, exact in scores if exact])
+    )
+    errors = [
+        next(expected) if exact else detect(experiment, add_noise(clean, noise, db), payload).errors
+        for db, exact in scores
+    ]
+    extras = {}
+    if isinstance(ofdm := experiment.waveform, Ofdm):
+        spread = error_by_subcarrier(ofdm, experiment.link.constellation, clean, payload)
+        extras = {"out_of_band": [out_of_band(ofdm, signal)], "subcarrier_error": spread.tolist()}
+    return Scored([row.tolist() for row in errors], fallbacks, extras)
 
 
 def score_block(
     experiment: Experiment, simulator: Simulator, block: int, scores: Sequence[tuple[float, bool]]
 ) -> tuple[list[list[Any]], int]:
-    """Precode a block once, and score it for each SNR in dB, exactly (True) or by counting.
+    """The errors and fallbacks of `measure_block`."""
+    return measure_block(experiment, simulator, block, scores)[:2]
 
-    Returns:
-        The wrong bits, [score, user], and how many programs fell back to HiGHS.
-    """
-    from sims.metrics.exact_ber import expected_errors  # SciPy is slow to import
 
-    link, symbols = experiment.link, experiment.payload(block)
-    signal, fallbacks = experiment.design(simulator.known_taps(block), symbols)
-    counted = slice(link.warmup_slots, None)
-    clean, symbols = simulator.open(block).push(signal)[counted], symbols[counted]
-    if not np.isfinite(clean).all():
-        raise RuntimeError("the received samples are not finite; check the channel's scale")
-    exact_snrs = [snr_db for snr_db, exact in scores if exact]
-    expected = iter(expected_errors(clean, symbols, link.order, exact_snrs))
-    noise = simulator.noise(block)[counted] if len(exact_snrs) < len(scores) else clean[:0]
-    errors = [
-        next(expected)
-        if exact
-        else bit_errors(add_noise(clean, noise, snr_db), symbols, link.order)
-        for snr_db, exact in scores
-    ]
-    return [row.tolist() for row in errors], fallbacks
+def bit_errors(samples: Samples, symbols: Ints, order: int) -> Ints:
+    """Each user's wrong bits with PSK."""
+    return np.asarray(Psk(order).bit_errors(samples.astype(np.complex128), symbols).sum(axis=0))

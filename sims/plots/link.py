@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from precoder.arrays import Complex, Ints, Samples
-from precoder.constellations.psk import demodulate
+from precoder.constellations.base import Constellation
+from precoder.constellations.registry import find_constellation
 from sims.metrics.tally import Estimate
 from sims.plots.curves import Curve, draw_curves
 from sims.plots.style import literal, method_label, method_style, new_figure
@@ -22,20 +23,23 @@ def draw_constellation(
     axes: Axes,
     samples: Samples | Complex,
     symbols: Ints,
-    order: int,
+    constellation: Constellation | int,
     method: str,
     reach: float,
     centre: complex = 0,
+    scale: float = 1.0,
 ) -> None:
-    """Draw samples and the decision edges in a square of half-width `reach` about `centre`.
+    """Draw samples and the decision boundaries in a square of half-width `reach`.
 
-    A sample outside its symbol's sector is a black cross.
+    The square is multiplied by `scale` and moved to `centre`. A symbol error is a black cross.
     """
-    ends = np.exp(2j * np.pi * np.arange(order) / order)
-    ends = centre + reach * ends / np.maximum(abs(ends.real), abs(ends.imag))
-    edges = [[(centre.real, centre.imag), (end.real, end.imag)] for end in ends]
+    if isinstance(constellation, int):
+        constellation = find_constellation("psk", constellation)
+    ends = centre + scale * constellation.boundaries(reach)
+    edges = list(np.stack([ends.real, ends.imag], axis=-1))
     axes.add_collection(LineCollection(edges, colors="0.45", linewidths=0.5, zorder=3))
-    wrong = demodulate(samples, order) != symbols
+    wrong = constellation.decide(samples.astype(np.complex128)) != symbols
+    samples = samples * scale
     right_at, wrong_at = samples[~wrong] + centre, samples[wrong] + centre
     dots = {"ms": 2.5, "mew": 0, "alpha": 0.55, "color": method_style(method)["color"]}
     axes.plot(right_at.real, right_at.imag, ".", rasterized=len(right_at) > 20_000, **dots)
@@ -43,7 +47,9 @@ def draw_constellation(
     axes.set_aspect("equal")
 
 
-def constellation_figure(samples: Samples, symbols: Ints, order: int, method: str) -> Figure:
+def constellation_figure(
+    samples: Samples, symbols: Ints, constellation: Constellation, method: str
+) -> Figure:
     """A panel for each of the first MAX_PANELS users, from samples and symbols [slot, user].
 
     The panels are tiles of one Axes, since 64 Axes would take many seconds to lay out.
@@ -57,10 +63,12 @@ def constellation_figure(samples: Samples, symbols: Ints, order: int, method: st
     for user in range(users):
         kept = np.flatnonzero(np.isfinite(samples[:, user]))[: 40_000 // users]
         points = samples[kept, user].astype(np.complex128)
-        # Path loss and radio gain make users' scales differ, and PSK needs only the angle.
-        radius = np.abs(points).max(initial=0) or 1.0
+        # Path loss and radio gain make users' scales differ.
+        radius = np.abs(points.view(np.float64)).max(initial=0) or 1.0
+        radius = max(radius, 1.3) if constellation.has_gain else radius
         centre = complex(2.15 * (user % columns), -2.35 * (user // columns))
-        draw_constellation(axes, points / radius, symbols[kept, user], order, method, 1, centre)
+        sent = symbols[kept, user]
+        draw_constellation(axes, points, sent, constellation, method, radius, centre, 1 / radius)
         frame = centre + np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j, 1 + 1j])
         axes.plot(frame.real, frame.imag, color="0.3", linewidth=0.6)
         label = f"user {user} (±{radius:.2g})"
@@ -68,8 +76,10 @@ def constellation_figure(samples: Samples, symbols: Ints, order: int, method: st
     axes.set(xlim=(-1.05, 2.15 * columns - 1.1), ylim=(1.3 - 2.35 * rows, 1.25))
     axes.set_axis_off()
     some = f", first {users} of {samples.shape[1]} users" if users < samples.shape[1] else ""
-    title = f"{literal(method_label(method))}: received samples with noise{some}"
-    figure.suptitle(f"{title}\nLines are decision edges; crosses are symbol errors", size="medium")
+    title = f"{literal(method_label(method))}: received {constellation} with noise{some}"
+    figure.suptitle(
+        f"{title}\nLines are decision boundaries; crosses are symbol errors", size="medium"
+    )
     return figure
 
 
@@ -89,4 +99,25 @@ def user_ber_figure(users: Sequence[Estimate], total: Estimate, method: str) -> 
     axes.set(xlabel="User", xlim=(-0.6, len(users) - 0.4))
     axes.xaxis.set_major_locator(MaxNLocator(16, integer=True, min_n_ticks=1))
     figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False, fontsize=8)
+    return figure
+
+
+def subcarrier_figure(curves: Sequence[tuple[str, str, Sequence[float]]], title: str) -> Figure:
+    """The error on each subcarrier, from (method, label, errors in rising frequency)."""
+    figure = new_figure(7.5, 3.8)
+    axes = figure.subplots()
+    for number, (method, label, errors) in enumerate(curves):
+        repeats = sum(other[0] == method for other in curves[:number])
+        axes.plot(
+            np.fft.fftshift(np.fft.fftfreq(len(errors))),
+            10 * np.log10(np.maximum(errors, 1e-6)),
+            color=method_style(method)["color"],
+            alpha=0.6**repeats,
+            linewidth=0.9,
+            label=literal(label, 32),
+        )
+    axes.set(xlabel="Subcarrier / FFT size", ylabel="Error power / symbol power (dB)")
+    axes.set_title(title, fontsize="medium")
+    axes.grid(color="0.85", linewidth=0.6)
+    figure.legend(loc="outside right upper", frameon=False, fontsize="small")
     return figure

@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 
 from precoder.arrays import Ints, Samples
-from precoder.constellations.psk import check_order
+from precoder.constellations.registry import find_constellation
 from precoder.names import count_of
 from sdr.settings import dotted
 from sims.metrics.tally import Estimate
 from sims.plots.curves import MAX_PLOTS, sweep_figures
-from sims.plots.link import constellation_figure, user_ber_figure
+from sims.plots.link import constellation_figure, subcarrier_figure, user_ber_figure
 from sims.plots.style import footnote, method_label, save
 from sims.sweep.record import CHECKPOINT, Checkpoint, load_checkpoint
 from sims.sweep.tables import point_rows, target_rows, user_rows
 from testbed.reports.page import Page, Section, write_page
-from testbed.reports.summary import count_table, timing_table
+from testbed.reports.summary import count_table, signal_line, timing_table
 from testbed.reports.sweep_view import points_table, targets_table
 from testbed.results import RESULT, read_result
 
@@ -112,6 +112,7 @@ def _run_page(folder: Path) -> tuple[Page, list[Path]]:
     config, radio = result["config"], dict(result["radio"])
     method, link = config["precoder"]["method"], config["link"]
     origin = radio.pop("summary", "The driver never reported, so nothing went through a radio.")
+    origin = f"{origin} {signal_line(result)}".strip()
     sizes = f"{count_of(link['antennas'], 'antenna')}, {count_of(link['users'], 'user')}"
     title = f"Run of {method_label(method)}: {sizes}"
     page = Page(title, result["status"], result["reason"], origin, list(result["warnings"]))
@@ -127,12 +128,18 @@ def _run_page(folder: Path) -> tuple[Page, list[Path]]:
     page.sections.append(Section("Bit error rate", _INTERVALS, plots[0], count_table(result)))
     try:
         if (path := folder / "constellation.npz").exists():
-            figure = constellation_figure(*_read_samples(path), check_order(link["order"]), method)
+            constellation = find_constellation(link.get("modulation", "psk"), link["order"])
+            figure = constellation_figure(*_read_samples(path), constellation, method)
             plots += save(footnote(figure, page.small_print), folder / "constellation", ["png"])
             page.sections.append(Section("Constellation", image=plots[-1]))
     except ValueError as error:
         page.warnings.append(f"no constellation plot: {error}")
 
+    if errors := result.get("signal", {}).get("subcarrier_error"):
+        curve = method, method_label(method), errors
+        figure = subcarrier_figure([curve], "Error at the users on each subcarrier, with noise")
+        plots += save(footnote(figure, page.small_print), folder / "subcarriers", ["png"])
+        page.sections.append(Section("Error on each subcarrier", image=plots[-1]))
     rate = result["slots_per_second"]
     facts = {key: result[key] for key in ("slots", "blocks", "fallbacks", "ignored_messages")}
     facts["slots"] = {key: facts["slots"][key] for key in ("planned", "sent", "received", "lost")}

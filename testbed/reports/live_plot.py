@@ -17,6 +17,8 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.backends.registry import BackendFilter, backend_registry
 
+from precoder.constellations.base import Constellation
+from precoder.constellations.registry import find_constellation
 from sdr.files import write_atomically
 from testbed.reports import summary
 from testbed.results import POINTS, Result, read_result
@@ -30,7 +32,8 @@ _DUTY = 0.05  # the share of one core that drawing may take
 class LivePlot:
     """Each user's latest samples, and each user's BER against the slots received."""
 
-    def __init__(self, users: int, order: int) -> None:
+    def __init__(self, users: int, constellation: Constellation) -> None:
+        self._has_gain = constellation.has_gain
         self._shown = shown = min(users, _MOST_USERS)
         columns = math.ceil(math.sqrt(shown))
         self.figure = pyplot.figure("onebit", figsize=(11, 5.4))
@@ -43,7 +46,7 @@ class LivePlot:
         self._ber.yaxis.set_label_position("right")
         self._ber.grid(alpha=0.3, which="both")
         self._panels, self._clouds, self._curves = [], [], []
-        edges = np.outer([0, 3], np.exp(2j * np.pi * np.arange(order) / order))
+        edges = constellation.boundaries(2).T
         for user in range(shown):
             axes = self.figure.add_subplot(grid[divmod(user, columns)], aspect="equal")
             axes.plot(edges.real, edges.imag, color="0.8", linewidth=0.6)
@@ -61,7 +64,8 @@ class LivePlot:
             del self._history[1:-1:2]
         for user, row in enumerate(users):
             points = samples[-_MOST_POINTS:, user].astype(np.complex128)
-            points /= np.sqrt(np.mean(np.abs(points) ** 2)) or 1.0
+            if not self._has_gain:  # otherwise the receiver has scaled them
+                points /= np.sqrt(np.mean(np.abs(points) ** 2)) or 1.0
             self._clouds[user].set_data(points.real, points.imag)
             self._panels[user].set_title(f"user {user}: {summary.ber_text(row)}", fontsize=9)
             self._curves[user].set_data(
@@ -77,7 +81,8 @@ class LivePlot:
 def main(folder: Path) -> None:
     os.nice(19)
     result = read_result(folder)
-    plot = LivePlot(len(result["users"]), result["config"]["link"]["order"])
+    link = result["config"]["link"]
+    plot = LivePlot(link["users"], find_constellation(link.get("modulation", "psk"), link["order"]))
     canvas = plot.figure.canvas
     files_only = backend_registry.list_builtin(BackendFilter.NON_INTERACTIVE)  # type: ignore[no-untyped-call]
     if on_screen := pyplot.get_backend().lower() not in files_only:

@@ -13,14 +13,16 @@ def headline(config: Config) -> str:
     """What is about to run."""
     link, precoder, radio = config.link, config.precoder, config.radio
     simulated = radio.backend == "loopback"
-    through = "the loopback simulator" if simulated else f"{radio.backend} ({radio.mode})"
+    through = "the simulated radio (loopback)" if simulated else f"{radio.backend} ({radio.mode})"
     # A direct link has the noise of its radio, and none is added.
     snr = f"{link.snr_db:g} dB, " if simulated or radio.mode != "direct" else ""
     solver = f" ({precoder.solver} solver)" if precoder.method in (*RULES, "block") else ""
+    ofdm = " over OFDM" if link.waveform == "ofdm" else ""
     return (
         f"{precoder.method}{solver}, {count_of(link.antennas, 'antenna')}, "
-        f"{count_of(link.users, 'user')}, {link.order}-PSK, {snr}{count_of(link.blocks, 'block')} "
-        f"of {count_of(link.slots_per_block, 'slot')}, through {through}"
+        f"{count_of(link.users, 'user')}, {link.constellation}{ofdm}, {snr}"
+        f"{count_of(link.blocks, 'block')} of {count_of(link.slots_per_block, 'slot')}, "
+        f"through {through}"
     )
 
 
@@ -68,6 +70,15 @@ def timing_table(timing: dict[str, Any]) -> list[list[str]]:
     return table
 
 
+def signal_line(result: Result) -> str:
+    """The gain, the prefix and the out-of-band power, where they arise."""
+    signal = result.get("signal", {})  # the first release did not store it
+    line = f"{signal['summary']}." if signal.get("summary") else ""
+    if (share := signal.get("out_of_band")) is not None:
+        line += f" Out-of-band power (on unused subcarriers): {share:.1%} of the transmit power."
+    return line
+
+
 def closing_lines(result: Result) -> list[str]:
     """What a reader must know beside the counts."""
     slots, timing, rate = result["slots"], result["timing"], result["slots_per_second"]
@@ -93,6 +104,8 @@ def closing_lines(result: Result) -> list[str]:
         lines.append(f"Programs passed from the native solver to HiGHS: {result['fallbacks']:,}.")
     if result["ignored_messages"]:
         lines.append(f"Damaged or repeated messages ignored: {result['ignored_messages']:,}.")
+    if line := signal_line(result):
+        lines.append(line)
     if summary := result["radio"].get("summary"):
         lines.append(str(summary))
     return lines

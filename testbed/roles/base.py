@@ -83,7 +83,7 @@ class RoleProcess(abc.ABC):
 
     def facts(self) -> RoleStats:
         """What this role has done so far. The control thread calls it."""
-        control = getattr(self, "control", None)
+        control, ends = getattr(self, "control", None), (*self._publishers, *self._subscribers)
         return RoleStats(
             positions={
                 publisher.stream.channel: publisher.position for publisher in self._publishers
@@ -94,6 +94,7 @@ class RoleProcess(abc.ABC):
             warnings=list(self._warnings),
             times=self.stopwatch.times(),
             versions=self._versions,
+            waiting_for=next((end.waiting_for for end in ends if end.waiting_for), None),
         )
 
     def warn(self, text: str) -> None:

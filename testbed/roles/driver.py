@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from precoder.bits import unpack
+from precoder.waveforms.ofdm import Ofdm
 from sdr.radios.base import Hooks, Radio
 from sdr.radios.registry import open_radio
+from sims.metrics.subcarriers import out_of_band
 from testbed.results import RECORDING
 from testbed.roles.base import Job, Observer, RoleProcess
 from testbed.transport.latency import DacClock
@@ -45,18 +47,27 @@ class Driver(RoleProcess):
         self._recorder: Recorder | None = None
         self._tap: GnuRadioOutput | None = None
         self._upkeep_at = 0.0
+        self._lead_in = self._to_drop = 0
+        self._out_of_band, self._blocks_measured = 0.0, 0
 
     def facts(self) -> RoleStats:
         late = self._clock.late if self._clock else 0
-        return super().facts().model_copy(update={"radio": self._radio_facts, "late": late})
+        own = {"radio": self._radio_facts, "late": late, "lead_in_slots": self._lead_in}
+        if self._blocks_measured:
+            own["out_of_band"] = self._out_of_band
+        return super().facts().model_copy(update=own)
 
     def work(self) -> None:
         config = self.config
         taps, samples = self.publisher(self.taps), self.publisher(self.samples)
-        slots = self.subscriber(self.slots)
+        simulator = config.simulator()
+        self._lead_in = simulator.lead_in
+        slots = self.subscriber(self.slots.with_lead_in(self._lead_in))
+        for warning in config.warnings(simulator):
+            self.warn(warning)
         with contextlib.ExitStack() as stack:
             hooks = Hooks(self.warn, self.control.check)
-            radio = open_radio(config.radio, config.simulator(), config.link.snr_db, hooks)
+            radio = open_radio(config.radio, simulator, config.link.snr_db, hooks)
             stack.callback(radio.close)
             if self.control.start.emulated not in (None, radio.report().get("emulated")):
                 raise LinkError(
@@ -100,6 +111,7 @@ class Driver(RoleProcess):
                 sample_rate_hz=config.wire.slot_rate_hz,
                 description=self._radio_facts["summary"],
                 first_block=start.first_block,
+                lead_in=self._lead_in,
             )
             self._recorder = stack.enter_context(contextlib.closing(recorder))
 
@@ -109,7 +121,7 @@ class Driver(RoleProcess):
     def _sound(self, radio: Radio, publisher: Publisher) -> int:
         """Publish the next block's taps. Gives how many blocks the precoder may have in hand."""
         payload = np.asarray(radio.sound(publisher.position), "<c16").tobytes()
-        publisher.send_taps(payload)
+        publisher.send_taps(payload, self._lead_in)
         ahead = min(radio.blocks_ahead, max(1, _TAPS_AHEAD_BYTES // len(payload)))
         if rate_hz := self.config.wire.slot_rate_hz:
             # No more than it takes to keep the DAC's buffer full, or lateness would be hidden.
@@ -123,10 +135,13 @@ class Driver(RoleProcess):
         link, clock = self.config.link, self._clock
         most = max(1, _CHUNK_ENTRIES // link.antennas)
         step = (min(most, clock.step) if clock else most) * self.slots.row_bytes
-        end = (block + 1) * link.slots_per_block
+        end, waveform = (block + 1) * subscriber.stream.units_per_block, self.config.waveform
         radio.begin(block)
+        self._to_drop, sent = self._lead_in, []
         while subscriber.position < end:
             waiting = subscriber.take(most)
+            if isinstance(waveform, Ofdm):
+                sent.append(waiting)
             for start in range(0, len(waiting), step):
                 self._pass_on(radio, waiting[start : start + step], publisher)
             if subscriber.position < end and len(waiting) < most * self.slots.row_bytes:
@@ -136,8 +151,12 @@ class Driver(RoleProcess):
                 self._upkeep(radio)
                 if self._recorder:
                     self._recorder.flush()
-        if publisher.position != end:
+        if publisher.position != (block + 1) * link.slots_per_block:
             raise LinkError(f"the radio gave the wrong number of samples for block {block}")
+        if isinstance(waveform, Ofdm):
+            share = out_of_band(waveform, unpack(b"".join(sent), link.antennas))
+            self._out_of_band += (share - self._out_of_band) / (self._blocks_measured + 1)
+            self._blocks_measured += 1
 
     def _pass_on(self, radio: Radio, packed: bytes, publisher: Publisher) -> None:
         slots, clock = len(packed) // self.slots.row_bytes, self._clock
@@ -146,6 +165,7 @@ class Driver(RoleProcess):
         self.control.check()
         since = time.perf_counter()
         samples = radio.transmit(unpack(packed, self.config.link.antennas))
+        samples, self._to_drop = samples[self._to_drop :], max(0, self._to_drop - len(samples))
         if clock:
             clock.entered(slots)
         if self._recorder:

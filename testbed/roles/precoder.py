@@ -41,12 +41,16 @@ class Precoder(RoleProcess):
         return super().facts().model_copy(update={"fallbacks": self._fallbacks})
 
     def work(self) -> None:
-        link = self.config.link
-        subscriber, publisher = self.subscriber(self.taps), self.publisher(self.slots)
-        publisher.await_reader()
+        link, subscriber = self.config.link, self.subscriber(self.taps)
         blocks = range(self.control.start.first_block, link.blocks)
+        # The first taps say how long a block is, with its lead-in.
+        payload = subscriber.take() if blocks else b""
+        self._lead_in = subscriber.lead_in
+        publisher = self.publisher(self.slots.with_lead_in(self._lead_in))
+        publisher.await_reader()
         for block in blocks:
-            taps = np.frombuffer(subscriber.take(), "<c16").reshape(-1, link.users, link.antennas)
+            payload = payload if block == blocks.start else subscriber.take()
+            taps = np.frombuffer(payload, "<c16").reshape(-1, link.users, link.antennas)
             if block == blocks.start:
                 self._prepare(taps)
             with self.timed_block():
@@ -62,12 +66,12 @@ class Precoder(RoleProcess):
             if advice := config.check_method(taps):
                 self.warn(advice)
             if config.precoder.method in BUILT_IN:
-                few = max(2, config.link.warmup_slots + 1)
+                rows = config.ofdm.subcarriers if config.link.waveform == "ofdm" else 2
                 tiny = np.exp(1j * np.arange(8.0) ** 2).reshape(2, 1, 4)
-                config.design(tiny, np.zeros((few, 1), np.int64))
+                config.design(tiny, np.zeros((rows + config.link.warmup_slots, 1), np.int64))
 
     def _send_block(self, block: int, taps: Complex, publisher: Publisher) -> None:
-        batch, sender = self.config.wire.batch, self.config.sender(taps)
-        pieces = packed_slots(sender, self.config.payload(block), batch)
+        batch, sender = self.config.wire.batch, self.config.sender(taps, self._lead_in)
+        pieces = packed_slots(sender, self.config.payload(block, self._lead_in), batch)
         publisher.send_as_made(pieces, batch, self.stopwatch)
         self._fallbacks += sender.fallbacks

@@ -30,6 +30,13 @@ def check_for(roles: Collection[Role], config: Config) -> Config:
     path = config.channel.path
     if "driver" in roles or path is None or Path(path).exists():
         config = config.sized()
+    elif config.link.waveform == "ofdm":
+        if config.ofdm.prefix is None:
+            raise ValueError(
+                f"this host has no {path}, so it cannot choose the cyclic prefix. Set ofdm.prefix "
+                "for all three roles; `onebit channel` on the driver's host shows the taps"
+            )
+        config = config.with_prefix(config.ofdm.prefix)
     link = config.link
     limits.check_memory(
         96.0 * link.slots_per_block * link.users,

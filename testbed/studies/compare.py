@@ -134,10 +134,10 @@ def _cost(config: Config) -> Row:
         config.design(taps, symbols)
         seconds.append(time.process_time() - began)
     slots = config.link.slots_per_block
-    delay = method.delay(len(taps), config.options()) if method.delay else slots
+    delay = method.delay(len(taps), config.options()) if method.delay else None
     return {
         "microseconds_per_slot": 1e6 * statistics.median(seconds) / slots,
-        "delay_slots": min(delay, slots - 1),
+        "delay_slots": min(slots if delay is None else delay, slots - 1),
         "one_bit": method.engine is not None,
     }
 

@@ -5,12 +5,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from sdr.channels.csi import is_papers_channel
 from testbed.config import Config
 
 Role = Literal["precoder", "driver", "receiver"]
 ROLES: tuple[Role, ...] = ("precoder", "driver", "receiver")
 EXIT_CODES = {"complete": 0, "failed": 1, "interrupted": 130}
+_LATER_KEYS = ("link.modulation", "link.waveform", "ofdm.", "receiver.")
 Whole = Annotated[int, Field(ge=0, lt=2**63)]
 
 
@@ -44,6 +44,9 @@ class RoleStats(ControlMessage):
     radio: dict[str, Any] = Field(default_factory=dict)
     times: StageTimes | None = None
     versions: dict[str, str] = Field(default_factory=dict)
+    waiting_for: Role | None = None
+    lead_in_slots: Whole = 0
+    out_of_band: float | None = None
 
 
 class Outcome(ControlMessage):
@@ -85,8 +88,11 @@ def shared_settings(config: Config) -> dict[str, Any]:
         if not key.startswith(("wire.", "measure.", "sweep.")) and not key.endswith("uri")
     }
     # Where the formats mean the same, a peer of the first release is still welcome.
-    if config.format == 1 or is_papers_channel(config.channel):
+    if config.keeps_first_defaults:
         del shared["format"]
+    for key, default in Config().flat().items():
+        if key.startswith(_LATER_KEYS) and shared[key] == default:
+            del shared[key]
     for key in {"channel.path", "precoder.method"} & shared.keys():
         shared[key] = PurePath(shared[key]).name
     return shared

@@ -5,6 +5,7 @@ taps stream a whole block's taps. The end marker counts as one more.
 """
 
 import contextlib
+import dataclasses
 import functools
 import time
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ import zmq
 
 from precoder.bits import slot_bytes
 from precoder.limits import MAX_TAPS
-from sims.experiment import LinkSettings
+from sims.settings import LinkSettings
 from testbed.transport import frames
 from testbed.transport.control import Control
 from testbed.transport.frames import Kind
@@ -42,6 +43,9 @@ class Stream:
     queue: int
     blocks: int
 
+    def with_lead_in(self, slots: int) -> "Stream":
+        return dataclasses.replace(self, units_per_block=self.units_per_block + slots)
+
 
 def streams(link: LinkSettings, batch: int) -> tuple[Stream, Stream, Stream]:
     """The taps, slots and samples streams of a link."""
@@ -65,18 +69,33 @@ class _End:
         self._stall_timeout_s = control.wire.stall_timeout_s
         self.position = control.start.first_block * stream.units_per_block
         self.waited_s = 0.0
+        self.waiting_for: Role | None = None
 
-    def _patience(self) -> Iterator[None]:
-        """Go round until the run stops or the time limit passes."""
-        since = self._control.now
-        while self._control.now - since < self._stall_timeout_s:
-            self._control.check()
-            yield
+    def _patience(self, peer: Role) -> Iterator[None]:
+        """Go round until the run stops, or until `peer` has held us up for too long.
+
+        A peer that is waiting for the third role is not to blame, so that time does not count.
+        """
+        control, since = self._control, self._control.now
+        self.waiting_for = peer
+        try:
+            while control.now - since < self._stall_timeout_s:
+                control.check()
+                yield
+                stats = control.facts.get(peer)
+                if stats and stats.waiting_for not in (None, control.params.role):
+                    since = control.now
+        finally:
+            self.waiting_for = None
 
     def _stalled(self, peer: Role) -> LinkError:
+        method = self._control.params.settings["precoder.method"]
+        block = self.position // self.stream.units_per_block
+        who = f"precoder ({method})" if peer == "precoder" else peer
         return LinkError(
-            f"the {peer} is alive but has done nothing with the {self.stream.channel} for "
-            f"{self._stall_timeout_s:g} s: it hangs, or it needs a longer wire.stall_timeout_s"
+            f"the {who} is alive but has done nothing with the {self.stream.channel} for "
+            f"{self._stall_timeout_s:g} s, in block {block}: "
+            "it hangs, or it needs a longer wire.stall_timeout_s"
         )
 
 
@@ -108,10 +127,10 @@ class Publisher(_End):
                 )
         self._socket.setsockopt(zmq.SUBSCRIBE, topic)
 
-    def send_taps(self, payload: bytes) -> None:
-        """Publish the next block's taps."""
-        taps = len(payload) // self.stream.row_bytes
-        self._publish(frames.encode(self._control.run, Kind.TAPS, self.position, 0, taps, payload))
+    def send_taps(self, payload: bytes, lead_in: int) -> None:
+        """Publish the next block's taps, and the length of its lead-in."""
+        run, taps = self._control.run, len(payload) // self.stream.row_bytes
+        self._publish(frames.encode(run, Kind.TAPS, self.position, lead_in, taps, payload))
         self.position += 1
 
     def send(self, payload: bytes, most: int) -> None:
@@ -175,7 +194,7 @@ class Publisher(_End):
         except zmq.Again:
             since = time.perf_counter()
         # XPUB polls as writable even when it is full, so all we can do is try again.
-        for _ in self._patience():
+        for _ in self._patience(self.stream.sink):
             time.sleep(0.002)
             with contextlib.suppress(zmq.Again):
                 self._socket.send(frame, _AT_ONCE)
@@ -196,6 +215,8 @@ class Subscriber(_End):
         self._socket.setsockopt(zmq.SUBSCRIBE, frames.topic(control.run))
         self._total = stream.blocks * stream.units_per_block
         self.ignored = self.lost = 0
+        self.lead_in = 0
+        """As the latest taps gave it."""
 
     def take(self, most: int = 1) -> bytes:
         """The next rows: all that is waiting of this block, stopping once there are `most`."""
@@ -217,7 +238,7 @@ class Subscriber(_End):
     def _wait(self) -> bytes:
         control, since = self._control, time.perf_counter()
         owed_since = control.now
-        for _ in self._patience():
+        for _ in self._patience(self.stream.source):
             if self._socket.poll(_WAIT_MS) and (payload := self._accept(self._socket.recv())):
                 self.waited_s += time.perf_counter() - since
                 return payload
@@ -237,8 +258,11 @@ class Subscriber(_End):
             _, kind, block, first, rows, payload = frames.decode(frame)
         except frames.Malformed:
             kind = 0
+        lead_in = 0
         if kind == stream.kind:
-            units = 1 if kind == Kind.TAPS else rows
+            units = rows
+            if kind == Kind.TAPS and first < MAX_TAPS:
+                units, first, lead_in = 1, 0, first
             sound = block < stream.blocks and first + units <= stream.units_per_block
             sound = sound and len(payload) == rows * stream.row_bytes > 0
         else:
@@ -249,7 +273,7 @@ class Subscriber(_End):
             return None
         if at > self.position:
             raise self._gap(at)
-        self.position += units
+        self.position, self.lead_in = self.position + units, lead_in
         return payload
 
     def _gap(self, resumes_at: int) -> LinkError:

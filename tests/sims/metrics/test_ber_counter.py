@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from precoder import modulate
-from sims.experiment import Experiment, LinkSettings
+from sims.experiment import Experiment
 from sims.metrics.ber_counter import BerCounter
+from sims.settings import LinkSettings
 
 QPSK = Experiment(link=LinkSettings(users=2, order=4, slots_per_block=10, blocks=2, warmup_slots=2))
 

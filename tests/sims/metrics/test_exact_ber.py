@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from precoder.constellations.psk import ORDERS, bit_distance, demodulate, modulate
+from precoder import demodulate, modulate
+from precoder.constellations.psk import ORDERS, Psk
 from sdr.seeds import complex_normal
 from sdr.simulation.simulator import add_noise
 from sims.metrics.exact_ber import expected_errors
-from sims.metrics.scoring import bit_errors
 
 
 def test_textbook_8_psk():
@@ -24,7 +24,7 @@ def test_it_is_the_mean_of_counting(order):
     for snr_db in (-5, 20 * np.log10(order) - 8):
         noise = complex_normal(rng, (20, repeats, 3))
         samples = add_noise(clean[:, None], noise, snr_db)
-        counts = bit_errors(samples, symbols[:, None], order)
+        counts = Psk(order).bit_errors(samples, symbols[:, None]).sum(axis=0)
         exact = expected_errors(clean, symbols, order, [snr_db])[0]
         assert (abs(counts.mean(axis=0) - exact) < 4 * counts.std(axis=0) / repeats**0.5).all()
 
@@ -37,7 +37,7 @@ def by_integration(sample, symbol, order, snr_db):
         area = quad(lambda t: np.exp(-depth / np.sin(t) ** 2), 0, np.pi - psi, epsabs=0)[0]
         return area / (2 * np.pi)
 
-    wrong = bit_distance(order)[symbol]
+    wrong = Psk(order).bit_distance[symbol]
     edges = np.angle(np.exp(2j * np.pi * np.arange(order) / order) / sample)
     steps = np.sign(edges) * (wrong - np.roll(wrong, 1))
     return wrong[demodulate(sample, order)] + steps @ [beyond(abs(psi)) for psi in edges]
