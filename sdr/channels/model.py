@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, cast
 import numpy as np
 
 from precoder.arrays import Complex, Floats
-from sdr.channels.registry import MODELS
+from sdr.channels.registry import FORMAT_1_MODELS, MODELS
 from sdr.channels.settings import ChannelSettings
 
 SECTOR_DEG = 120.0
@@ -46,6 +46,13 @@ class Model(ABC):
         self.settings, self.users, self.antennas = settings, users, antennas
         self.warnings: list[str] = []
 
+    @classmethod
+    def sizes(
+        cls, settings: ChannelSettings, users: int | None, antennas: int | None
+    ) -> dict[str, int]:
+        """The numbers of `users` and `antennas`, if it fixes them. None means not set."""
+        return {}
+
     def warnings_at(self, snr_db: float) -> list[str]:
         """What a user should know about this channel at this SNR."""
         return self.warnings
@@ -60,8 +67,9 @@ class Model(ABC):
 
 
 def find_model(name: str, config_format: int = 2) -> type[Model]:
-    """The class of the model called `name`."""
-    return cast(type[Model], pkgutil.resolve_name(MODELS[name]))
+    """The class of the model called `name`, as that config format defines it."""
+    models = MODELS | FORMAT_1_MODELS if config_format == 1 else MODELS
+    return cast(type[Model], pkgutil.resolve_name(models[name]))
 
 
 def file_sizes(
@@ -70,18 +78,8 @@ def file_sizes(
     users: int | None = None,
     antennas: int | None = None,
 ) -> dict[str, int]:
-    """`users` and `antennas` as the channel's file fixes them; empty for a model."""
-    if channel.model != "file":
-        return {}
-    dataset = pkgutil.resolve_name("sdr.channels.from_file:open_dataset")(channel)
-    sizes = {"users": dataset.users, "antennas": dataset.antennas}
-    for key, given in {"users": users, "antennas": antennas}.items():
-        if given not in (None, sizes[key]):
-            raise ValueError(
-                f"link.{key} is {given}, but {channel.path} has {sizes[key]} {key}. "
-                f"Leave link.{key} out, or check channel.axes"
-            )
-    return sizes
+    """`users` and `antennas` as the channel's file gives them; empty for other models."""
+    return find_model(channel.model, config_format).sizes(channel, users, antennas)
 
 
 def correlate(white: Complex, correlation: float) -> Complex:

@@ -7,25 +7,22 @@ import numpy as np
 from precoder.arrays import Floats
 from precoder.limits import MAX_TAPS
 
-GUARD_TAPS = 2
-"""Taps kept before the first path and after the last, for the pulse's tails."""
 
-
-def tap_count(longest_symbols: float, remedy: str) -> int:
-    """How many taps hold paths up to this long after the first."""
-    if not longest_symbols <= MAX_TAPS - 2 * GUARD_TAPS - 1:
+def tap_count(longest_symbols: float, guard: int, remedy: str) -> int:
+    """How many taps hold paths up to this long after the first, and `guard` more on each side."""
+    if not longest_symbols <= MAX_TAPS - 2 * guard - 1:
         raise ValueError(
             f"the paths span {longest_symbols:,.0f} symbols, and the limit is {MAX_TAPS} taps. "
             f"{remedy}"
         )
-    return math.ceil(round(longest_symbols, 9)) + 2 * GUARD_TAPS + 1
+    return math.ceil(round(longest_symbols, 9)) + 2 * guard + 1
 
 
-def pulse(delays_symbols: Floats, taps: int) -> Floats:
-    """sinc(l - 2 - delay): what each path gives to each tap l. [..., path] -> [..., tap, path].
+def pulse(delays_symbols: Floats, first: int, taps: int) -> Floats:
+    """sinc(l - first - delay): what each path gives to tap l. [..., path] -> [..., tap, path].
 
-    >>> pulse(np.array([0.0, 0.5]), taps=4).round(2).T + 0.0
+    >>> pulse(np.array([0.0, 0.5]), first=2, taps=4).round(2).T + 0.0
     array([[ 0.  ,  0.  ,  1.  ,  0.  ],
            [ 0.13, -0.21,  0.64,  0.64]])
     """
-    return np.sinc(np.arange(taps)[:, None] - GUARD_TAPS - delays_symbols[..., None, :])
+    return np.sinc(np.arange(taps)[:, None] - first - delays_symbols[..., None, :])

@@ -1,177 +1,165 @@
-"""A channel file as a row of draws of taps, read a few at a time."""
+"""A channel file as a row of draws, with the values as stored, read a few draws at a time."""
 
-import math
-import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from precoder.arrays import Bits, Complex, Floats
 from precoder.limits import check_memory
 from sdr.channels.files.axes import DELAY_AXES, Named, name_axes, name_delays
-from sdr.channels.files.formats import faults_named, pick, read_contents
-from sdr.channels.files.variable import FileFault, Variable
-from sdr.channels.sampling import pulse, tap_count
+from sdr.channels.files.formats import faults_named, read_contents
+from sdr.channels.files.lookup import pick
+from sdr.channels.files.variable import Array, Contents, FileFault, Variable
 
-_PIECE_BYTES = 1 << 23
-_IN_MEMORY_BYTES = 1 << 28
+PIECE_BYTES = 1 << 23
+
+
+class Source(NamedTuple):
+    """A file and how to read it; the fields are the arguments of `load_channel`."""
+
+    path: Path
+    axes: str | Sequence[str] | None
+    variable: str | None = None
+    delays: str | None = None
+    imaginary: str | None = None
+
+
+def _joined(real: Variable, imaginary: Variable) -> Variable:
+    if real.shape != imaginary.shape:
+        raise FileFault(
+            f"the real part has shape {real.shape} and the imaginary part {imaginary.shape}. "
+            "Check `variable` and `imaginary`"
+        )
+
+    def read(axis: int | None, start: int, stop: int) -> Array:
+        parts = real.read(axis, start, stop), imaginary.read(axis, start, stop)
+        if any(part.dtype.kind == "c" and part.imag.any() for part in parts):
+            raise FileFault("its values are complex already. Leave `imaginary` out")
+        values = parts[0].astype(np.complex128)
+        values.imag = parts[1].real
+        return values
+
+    return Variable(real.shape, read, real.drops_ones, real.padded)
+
+
+def _second(source: Source, contents: Contents, name: str) -> Variable:
+    """Another array of the file or, if its format holds only one, a file beside it."""
+    return (
+        pick(read_contents(source.path.parent / name), None)
+        if "" in contents
+        else pick(contents, name)
+    )
 
 
 class Draws:
-    """The draws in a file; the arguments are those of `load_channel`.
+    """The draws in a file.
 
     Attributes:
         kind: What the file has along the delay: one of `DELAY_AXES`.
-        count, taps, users, antennas: The sizes of what `read` gives.
+        count, length, users, antennas: The sizes of what `values` gives.
         piece: How many draws are worth reading at once.
+        gains, delays: The arrays; `delays` is None unless the file has paths.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        axes: str | Sequence[str] | None,
-        variable: str | None,
-        delays: str | None,
-        symbol_rate_hz: float,
-    ) -> None:
-        self.path, self._rate_hz = path, symbol_rate_hz
-        with faults_named(path):
-            contents = read_contents(path)
-            self._is_npy = "" in contents
-            self._gains = gains = name_axes(pick(contents, variable, besides=delays), axes)
+    def __init__(self, source: Source) -> None:
+        self.path = source.path
+        with faults_named(self.path):
+            contents = read_contents(self.path)
+            variable = pick(contents, source.variable, (source.delays, source.imaginary))
+            if source.imaginary is not None:
+                variable = _joined(variable, _second(source, contents, source.imaginary))
+            self.gains = gains = name_axes(variable, source.axes)
             self.kind = next((name for name in DELAY_AXES if name in gains.names), "tap")
-            if (self.kind == "path") != (delays is not None):
+            if (self.kind == "path") != (source.delays is not None):
                 raise FileFault(
                     "a path axis and `delays`, the variable with the paths' delays in seconds, "
                     "go together. Give both, or neither if the file has taps"
                 )
-            self._delays = None if delays is None else name_delays(pick(contents, delays), gains)
-        self.count, self.taps = gains.size("draw"), gains.size(self.kind)
+            self.delays: Named | None = None
+            if source.delays is not None:
+                self.delays = name_delays(_second(source, contents, source.delays), gains)
+        self.count, self.length = gains.size("draw"), gains.size(self.kind)
         self.users, self.antennas = gains.size("user"), gains.size("antenna")
-        self._size_pieces(self.taps * self.users * self.antennas)
-        if named := self._delays:
-            longest_s = max(self._paths(named, *span)[1].max() for span in self._spans())
-            paths = self.taps
-            self.taps = tap_count(
-                longest_s * symbol_rate_hz,
-                f"The delays in {path} must be in seconds; else lower symbol_rate_hz",
-            )
-            pulses = named.size("antenna") * self.taps * paths
-            self._size_pieces(self.users * max(self.antennas * max(self.taps, paths), pulses))
+        self._chosen = [np.arange(self.users), np.arange(self.antennas)]
+        self.piece = self.piece_for(self.length * self.users * self.antennas)
 
-    def read(self, start: int, stop: int) -> Complex:
-        """Draws `start` to `stop` - 1, [draw, tap, user, antenna]."""
-        if self._delays:
-            # H_l = sum_p a_p sinc(l - 2 - R tau_p), with the path axis last.
-            gains, delays_s = self._paths(self._delays, start, stop)
-            pulses = pulse(np.moveaxis(delays_s, 1, -1) * self._rate_hz, self.taps)
-            taps = pulses @ np.moveaxis(gains, 1, -1)[..., None]
-            return np.ascontiguousarray(np.moveaxis(taps[..., 0], -1, 1), np.complex128)
-        values = self._values(start, stop)
-        if self.kind == "subcarrier":
-            values = np.fft.ifftshift(values, axes=1)
-        return values if self.kind == "tap" else np.fft.ifft(values, axis=1)
+    def piece_for(self, draw_entries: int) -> int:
+        """How many draws of this many values to handle at once."""
+        least = self.gains.least_draws
+        check_memory(64 * draw_entries * least, f"one draw of {self.path}", "Check `axes`")
+        return max(1, PIECE_BYTES // (16 * draw_entries * least)) * least
 
-    def pieces(self) -> Iterator[Complex]:
-        """All draws, a piece at a time."""
-        return (self.read(*span) for span in self._spans())
+    def spans(self, piece: int | None = None) -> Iterator[tuple[int, int]]:
+        """The start and stop of each piece."""
+        for start in range(0, self.count, piece := piece or self.piece):
+            yield start, min(start + piece, self.count)
 
-    def mapped(self) -> Complex | None:
-        """All draws, checked, as a map of the file; None unless it is a .npy of complex taps."""
-        if not self._is_npy or self.kind != "tap":
-            return None
-        stored = np.load(self.path, mmap_mode="r", allow_pickle=False)
-        if stored.dtype.kind != "c" or "iq" in self._gains.names:
-            return None
-        for _ in self.pieces():
-            pass
-        view = Named(Variable(stored.shape, lambda *where: stored), self._gains.names)
-        return view.draws(0, self.count, "tap")[..., 0]
+    def choose(self, users: Sequence[int], antennas: Sequence[int]) -> None:
+        """From now on, give only these users and antennas."""
+        self._chosen = [np.array(users), np.array(antennas)]
+        self.users, self.antennas = len(users), len(antennas)
 
-    def _refuse(self, wrong: Bits, start: int, what: str) -> None:
-        if wrong.any():
-            draw, tap, user, antenna = np.unravel_index(np.argmax(wrong), wrong.shape)
-            raise FileFault(
-                f"it has {what} at draw {start + draw}, {self.kind} {tap}, user {user}, antenna "
-                f"{antenna} (counting from 0). Mend or drop that draw"
-            )
+    def _read(self, named: Named, start: int, stop: int) -> Array:
+        stored = named.draws(start, stop, self.kind)
+        for axis, chosen in enumerate(self._chosen, 2):
+            if stored.shape[axis] > 1 and not np.array_equal(chosen, range(stored.shape[axis])):
+                stored = stored.take(chosen, axis)
+        return stored
 
-    def _size_pieces(self, draw_entries: int) -> None:
-        check_memory(64 * draw_entries, f"one draw of {self.path}", "Check `axes`")
-        self.piece = max(1, _PIECE_BYTES // (16 * draw_entries))
-
-    def _spans(self) -> Iterator[tuple[int, int]]:
-        for start in range(0, self.count, self.piece):
-            yield start, min(start + self.piece, self.count)
-
-    def _values(self, start: int, stop: int) -> Complex:
-        """The finite values as stored, [draw, `kind`, user, antenna]."""
+    def unchecked(self, start: int, stop: int) -> Complex:
+        """Draws `start` to `stop` - 1 as stored, [draw, `kind`, user, antenna]."""
         with faults_named(self.path):
-            stored = self._gains.draws(start, stop, self.kind)
+            stored = self._read(self.gains, start, stop)
             values = np.array(stored[..., 0], np.complex128, order="C")
             if stored.shape[-1] == 2:
                 if stored.dtype.kind == "c" and stored.imag.any():
                     raise FileFault("its values are complex, so it has no iq axis. Check `axes`")
                 values.imag = stored[..., 1].real
-            self._refuse(~np.isfinite(values), start, "NaN or infinity")
         return values
 
-    def _paths(self, delays: Named, start: int, stop: int) -> tuple[Complex, Floats]:
-        """Gains, and delays in seconds after each user's first path; [draw, path, user, antenna].
+    def values(self, start: int, stop: int, unused: Bits | None = None) -> Complex:
+        """The same, with zeros at the `unused` subcarriers. Other values must be finite."""
+        values = self.unchecked(start, stop)
+        if unused is not None:
+            values[:, unused] = 0
+        self._refuse(~np.isfinite(values), start, "NaN or infinity")
+        return values
 
-        A path of gain 0 is padding, and its delay plays no part.
+    def delays_s(self, start: int, gains: Complex) -> Floats:
+        """The delays of these gains, in seconds after each user's first path.
+
+        They are [draw, path, user, antenna or 1]. A path of gain 0 is padding, and gets delay 0.
         """
-        gains = self._values(start, stop)
+        assert self.delays
         used = gains != 0
         with faults_named(self.path):
-            stored = delays.draws(start, stop, "path")[..., 0]
+            stored = self._read(self.delays, start, start + len(gains))[..., 0]
             if stored.imag.any():
                 raise FileFault("the delays are complex. Are `variable` and `delays` swapped?")
-            delays_s = stored.real.astype(np.float64)
-            valid = np.isfinite(delays_s) & (delays_s >= 0)
-            self._refuse(used & ~valid, start, "a path with a negative or NaN delay")
+        delays_s = stored.real.astype(np.float64)
+        valid = np.isfinite(delays_s) & (delays_s >= 0)
+        self._refuse(used & ~valid, start, "a path with a negative or NaN delay")
         if delays_s.shape[3] == 1:
             used = used.any(axis=3, keepdims=True)
         first_s = np.where(used, delays_s, np.inf).min(axis=(1, 3), keepdims=True)
-        return gains, np.where(used, np.where(valid, delays_s, 0.0) - first_s, 0.0)
+        return np.where(used, np.where(valid, delays_s, 0.0) - first_s, 0.0)
+
+    def _refuse(self, wrong: Bits, start: int, what: str) -> None:
+        if wrong.any():
+            draw, tap, user, antenna = np.unravel_index(np.argmax(wrong), wrong.shape)
+            raise ValueError(
+                f"{self.path}: it has {what} at draw {start + draw}, {self.kind} {tap}, user "
+                f"{self._chosen[0][user]}, antenna {self._chosen[1][antenna]} (counting from 0). "
+                "Correct or remove that draw"
+            )
 
 
-def load_channel(
-    path: str | os.PathLike[str],
-    axes: str | Sequence[str] | None = None,
-    variable: str | None = None,
-    *,
-    delays: str | None = None,
-    symbol_rate_hz: float = 10e6,
-) -> Complex:
-    """Read channel realisations from .npy, .npz, MATLAB (v6, v7, v7.3) or Octave text.
+def __getattr__(name: str) -> object:
+    """`load_channel`, for `sdr/__init__.py`."""
+    if name != "load_channel":
+        raise AttributeError(name)
+    from sdr.channels.loading import load_channel
 
-    Args:
-        path: The file.
-        axes: A name for each stored axis, in order, as in "user,antenna,tap": `draw`, `user`,
-            `antenna`, `iq` (real, imaginary), `1` (a spare axis of size 1), and one of `tap`,
-            `path`, `subcarrier` (rising frequency) and `bin` (FFT order).
-        variable: The array's name, if the file has several.
-        delays: With a `path` axis, the name of the array of delays in seconds.
-        symbol_rate_hz: The rate at which paths are sampled.
-
-    Returns:
-        Complex [draw, tap, user, antenna], not normalised. A large .npy of complex taps comes
-        as a read-only map of the file, in its stored precision, so it need not fit in memory.
-
-    Raises:
-        ValueError: The file or the arguments are wrong; the message says how.
-    """
-    if not 0 < symbol_rate_hz < np.inf:
-        raise ValueError(f"symbol_rate_hz must be a positive number, not {symbol_rate_hz!r}")
-    draws = Draws(Path(path).expanduser(), axes, variable, delays, symbol_rate_hz)
-    shape = (draws.count, draws.taps, draws.users, draws.antennas)
-    size = 16 * math.prod(shape)
-    if size > _IN_MEMORY_BYTES and (mapped := draws.mapped()) is not None:
-        return mapped
-    check_memory(size, f"all of {path}", 'Use it with model = "file", which reads it in pieces')
-    whole = np.empty(shape, np.complex128)
-    for index, piece in enumerate(draws.pieces()):
-        whole[index * draws.piece :][: len(piece)] = piece
-    return whole
+    return load_channel

@@ -1,25 +1,29 @@
-"""MATLAB files: v6 and v7 through SciPy, and v7.3, which is HDF5, in pieces through h5py."""
+"""MATLAB v6 and v7 files, read through SciPy."""
 
 import functools
 import struct
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sdr.channels.files.variable import (
+    IN_PIECES,
     MAX_WHOLE_BYTES,
     Array,
+    Cells,
     Contents,
+    Entry,
     FileFault,
-    Variable,
-    cut,
+    Struct,
     held_whole,
 )
 
-_NUMERIC = {"double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
-_COMPRESSED = 15
-_NUMBER_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13)
+NUMERIC = {"double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+_MATRIX, _COMPRESSED = 14, 15
+_VALUE_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18)
+_CHAR, _SPARSE, _NUMBERS = 4, 5, range(6, 16)  # classes of arrays
 _COMPLEX_FLAG = 0x800
 
 
@@ -36,73 +40,78 @@ def _elements(path: Path) -> tuple[str, list[int]]:
     return order, starts
 
 
-def _check_tags(path: Path, order: str, start: int) -> None:
-    """Refuse a numeric variable whose values have no known type: SciPy would crash on it."""
+def _check_matrix(body: memoryview, order: str) -> None:
+    """Refuse values of no known type, at any depth: SciPy would crash on them."""
+    if not body:
+        return
+    (flags,) = struct.unpack_from(f"{order}I", body, 8)
+    position, kinds = 16, []
+    while position < len(body):
+        kind, length = struct.unpack_from(f"{order}II", body, position)
+        if kind == _MATRIX:
+            _check_matrix(body[position + 8 :][:length], order)
+        position += 8 if kind >> 16 else 8 + (length + 7) // 8 * 8  # a small one is inside its tag
+        kinds.append(kind & 0xFFFF)
+    array_class, halves = flags & 0xFF, 2 if flags & _COMPLEX_FLAG else 1
+    counts = {_CHAR: 1, _SPARSE: 2 + halves, **dict.fromkeys(_NUMBERS, halves)}
+    values = kinds[2:][: counts.get(array_class, 0)]  # they follow the size and the name
+    if len(values) < counts.get(array_class, 0) or not set(values) <= set(_VALUE_TYPES):
+        raise FileFault("it is damaged: an array's values have no known type. Save it again")
+
+
+def _load(path: Path, order: str, name: str, start: int) -> Array:
+    from scipy.io import loadmat
+
     with path.open("rb") as file:
         file.seek(start)
         kind, length = struct.unpack(f"{order}II", file.read(8))
-        body, position = file.read(length), 0
+        body = memoryview(file.read(length))
     if kind == _COMPRESSED:
-        body, position = zlib.decompressobj().decompress(body, MAX_WHOLE_BYTES + 4096), 8
-    (flags,) = struct.unpack_from(f"{order}I", body, position + 8)
-    position += 16
-    for part in ("size", "name", "real", "imaginary")[: 4 if flags & _COMPLEX_FLAG else 3]:
-        kind, length = struct.unpack_from(f"{order}II", body, position)
-        position += 8 if kind >> 16 else 8 + (length + 7) // 8 * 8  # a small one is inside its tag
-        if part in ("real", "imaginary") and kind & 0xFFFF not in _NUMBER_TYPES:
-            raise FileFault(f"it is damaged: a {part} part has no known type. Save it again")
+        unpacker = zlib.decompressobj()
+        body = memoryview(unpacker.decompress(body, MAX_WHOLE_BYTES + 4096))[8:]
+        if unpacker.unconsumed_tail:
+            raise FileFault(f"{name} takes more than {MAX_WHOLE_BYTES / 1e9:.1f} GB. {IN_PIECES}")
+    _check_matrix(body, order)
+    del body
+    return np.asarray(loadmat(str(path), variable_names=[name])[name])
+
+
+def _entry(value: Any) -> Entry:
+    """What SciPy has loaded, as an entry."""
+    if not isinstance(value, np.ndarray):
+        return "a sparse matrix or an object"
+    if value.dtype.kind in "iufc":
+        return held_whole(value.shape, value.itemsize, lambda: value, drops_ones=True)
+    if (names := value.dtype.names) and value.size == 1:
+        return Struct(functools.cache(lambda: {name: _entry(value[name].item()) for name in names}))
+    if names or value.dtype.hasobject:
+        flat = value.ravel("F")
+        items = (flat[index : index + 1] if names else flat[index] for index in range(len(flat)))
+        return Cells(value.shape, functools.cache(lambda: list(map(_entry, items))))
+    return "text"
 
 
 def read_mat(path: Path) -> Contents:
     """The variables of a v6 or v7 file."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import whosmat
 
     order, starts = _elements(path)
 
-    def load(name: str, start: int) -> Array:
-        _check_tags(path, order, start)
-        return np.asarray(loadmat(str(path), variable_names=[name])[name])
+    def container(name: str, start: int, shape: tuple[int, ...], is_struct: bool) -> Entry:
+        loaded: Any = functools.cache(lambda: _entry(_load(path, order, name, start)))
+        if is_struct and shape == (1, 1):
+            return Struct(lambda: loaded().fields() if isinstance(loaded(), Struct) else {})
+        return Cells(shape, lambda: loaded().items())
 
     contents: Contents = {}
     for (name, shape, kind), start in zip(whosmat(str(path)), starts, strict=True):
         if name in contents:
             contents[name] = "there twice, so it is ambiguous"
-        elif kind in _NUMERIC:
-            loader = functools.partial(load, name, start)
+        elif kind in NUMERIC:
+            loader = functools.partial(_load, path, order, name, start)
             contents[name] = held_whole(tuple(shape), 16, loader, drops_ones=True)
+        elif kind in ("struct", "cell"):
+            contents[name] = container(name, start, tuple(shape), kind == "struct")
         elif not name.startswith("__"):
             contents[name] = f"a MATLAB {kind}"
-    return contents
-
-
-def read_mat73(path: Path) -> Contents:
-    """The variables of a v7.3 file. HDF5 lists their axes in the reverse of MATLAB's order."""
-    import h5py
-
-    def read(name: str, axis: int | None, start: int, stop: int) -> Array:
-        with h5py.File(path, "r", locking=False) as file:
-            stored = file[name]
-            piece = stored[cut(None if axis is None else stored.ndim - 1 - axis, start, stop)]
-        return np.asarray(piece["real"] + 1j * piece["imag"] if piece.dtype.names else piece).T
-
-    contents: Contents = {}
-    with h5py.File(path, "r", locking=False) as file:
-        for name in file:
-            if name.startswith("#") or not isinstance(file.get(name, getlink=True), h5py.HardLink):
-                continue
-            stored = file[name]
-            kind = stored.attrs.get("MATLAB_class", "double")
-            kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-            if kind not in _NUMERIC:
-                contents[name] = f"a MATLAB {kind}"
-            elif not isinstance(stored, h5py.Dataset):
-                contents[name] = "a sparse matrix or a group"
-            elif stored.attrs.get("MATLAB_empty"):
-                contents[name] = "empty"
-            elif stored.external or stored.is_virtual:
-                contents[name] = "stored in other files"
-            elif stored.dtype.kind in "iufc" or stored.dtype.names == ("real", "imag"):
-                contents[name] = Variable(stored.shape[::-1], functools.partial(read, name), True)
-            else:
-                contents[name] = f"an array of {stored.dtype}"
     return contents

@@ -8,14 +8,11 @@ import functools
 import math
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from sdr.channels.files.variable import IN_PIECES, Array, Contents, FileFault, held_whole
-from sdr.text import decode
+from sdr.channels.files.variable import Array, Cells, Contents, Entry, FileFault, Struct, held_whole
 
-MAX_TEXT_BYTES = 1 << 28
 _NAME = re.compile(r"^[ \t]*[#%][ \t]*name:(.*)", re.MULTILINE)
 _FIELD = re.compile(r"\s*[#%][ \t]*(\w+):(.*)")
 _LENGTH = re.compile(r"^# length:(.*)", re.MULTILINE)
@@ -23,6 +20,7 @@ _LINE = re.compile(r"\s*(.*)")
 _VALUE = re.compile(r"\(([^(),]*),([^(),]*)\)|\S+")
 _NUMERIC = re.compile(r"((float )?(complex )?|u?int(8|16|32|64) )(matrix|scalar)")
 _AGAIN = "Save it again from Octave"
+_Span = tuple[re.Match[str], int]  # a variable's name line, and where its text ends
 
 
 def _fault(text: str, position: int, what: str) -> FileFault:
@@ -79,49 +77,63 @@ def _shape(fields: dict[str, str]) -> tuple[int, ...]:
     return shape
 
 
+def _struct_array(shape: tuple[int, ...], fields: Contents) -> Entry:
+    """Octave writes a struct array as a cell array for each field."""
+    columns = [field.items() if isinstance(field, Cells) else [field] for field in fields.values()]
+    rows = [dict(zip(fields, row, strict=True)) for row in zip(*columns, strict=False)]
+    items: list[Entry] = [Struct(row.copy) for row in rows]
+    if len(items) != math.prod(shape):
+        return "an Octave struct with no values"
+    return items[0] if len(items) == 1 else Cells(shape, items.copy)
+
+
+def _entry(text: str, span: _Span, later: Iterator[_Span]) -> tuple[str, Entry]:
+    """A variable's name and value. A container takes its members from `later`."""
+    match, end = span
+    name = match[1].strip()
+    fields, start = _head(text, match.end(), end)
+    try:
+        kind = fields["type"] = fields["type"].removeprefix("global ")
+        sized = kind == "cell" or _NUMERIC.fullmatch(kind) or "ndims" in fields
+        shape = _shape(fields) if sized else (1, 1)
+        inside = math.prod(shape) if kind == "cell" else 0
+        if kind in ("struct", "scalar struct", "class"):
+            inside = int(fields["length"])
+        elif kind == "function handle" and (captured := _LENGTH.search(text, start, end)):
+            inside = int(captured[1])
+    except (KeyError, ValueError):
+        what = f"the type or size of {name!r:.40} is truncated or damaged"
+        raise _fault(text, match.start(), what) from None
+    members = [_entry(text, member, later) for _, member in zip(range(inside), later, strict=False)]
+    if len(members) < inside:
+        raise _fault(text, match.start(), f"the file is truncated inside {name!r:.40}")
+    if _NUMERIC.fullmatch(kind):
+        load = functools.partial(_values, text, start, end, shape, "ndims" not in fields)
+        return name, held_whole(shape, 16, load, drops_ones=True)
+    if kind == "cell":
+        return name, Cells(shape, [entry for _, entry in members].copy)
+    if kind == "scalar struct":
+        return name, Struct(dict(members).copy)
+    if kind == "struct":
+        return name, _struct_array(shape, dict(members))
+    return name, f"an Octave {kind:.40}"
+
+
 def parse(text: str) -> Contents:
-    """The top-level variables of an Octave text file."""
+    """The variables of an Octave text file."""
     contents: Contents = {}
     names = list(_NAME.finditer(text))
-    members = 0  # variables still to come that lie inside a struct, a cell or a function
-    for index, match in enumerate(names):
-        name = match[1].strip()
-        end = names[index + 1].start() if index + 1 < len(names) else len(text)
-        fields, start = _head(text, match.end(), end)
-        try:
-            kind = fields["type"] = fields["type"].removeprefix("global ")
-            shape = _shape(fields) if kind == "cell" or _NUMERIC.fullmatch(kind) else ()
-            inside = math.prod(shape) if kind == "cell" else 0
-            if kind in ("struct", "scalar struct", "class"):
-                inside = int(fields["length"])
-            elif kind == "function handle" and (captured := _LENGTH.search(text, start, end)):
-                inside = int(captured[1])
-        except (KeyError, ValueError):
-            what = f"the type or size of {name!r:.40} is truncated or damaged"
-            raise _fault(text, match.start(), what) from None
-        if members > 0:
-            members -= 1
-        elif name in contents:
-            raise _fault(text, match.start(), f"{name!r:.40} is there twice, so it is ambiguous")
-        elif _NUMERIC.fullmatch(kind):
-            load = functools.partial(_values, text, start, end, shape, "ndims" not in fields)
-            contents[name] = held_whole(shape, 16, load, drops_ones=True)
-        else:
-            contents[name] = f"an Octave {kind:.40}"
-        members += inside
+    spans = zip(names, [*(name.start() for name in names[1:]), len(text)], strict=False)
+    for span in spans:
+        name, entry = _entry(text, span, spans)
+        if name in contents:
+            raise _fault(text, span[0].start(), f"{name!r:.40} is there twice, so it is ambiguous")
+        contents[name] = entry
     return contents
 
 
-def is_octave(head: bytes) -> bool:
-    """Whether a file that starts so is in this format."""
-    return _NAME.search(decode(head)) is not None
-
-
-def read_octave(path: Path) -> Contents:
-    """The variables of the file at `path`."""
-    if (size := path.stat().st_size) > MAX_TEXT_BYTES:
-        raise FileFault(
-            f"it has {size / 1e6:,.0f} MB of text, and the limit is {MAX_TEXT_BYTES / 1e6:.0f} MB. "
-            f"{IN_PIECES}"
-        )
-    return parse(decode(path.read_bytes()))
+def is_octave(head: str) -> bool:
+    """Whether text that starts so is in this format."""
+    return re.search(_NAME.pattern + r"\n\s*[#%][ \t]*type:", head, re.MULTILINE) is not None or (
+        head.startswith("# Created by Octave") and _NAME.search(head) is not None
+    )

@@ -1,4 +1,4 @@
-"""An array in a file, whatever the file's format."""
+"""An array in a file, whatever the file's format, and the containers that hold arrays."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ from precoder.limits import check_memory
 
 Array = NDArray[Any]
 MAX_WHOLE_BYTES = 1 << 31
-IN_PIECES = "Save it as .npy or MATLAB v7.3, which are read in pieces"
+IN_PIECES = "Save it as .npy, HDF5 or MATLAB v7.3, which are read in pieces"
 
 
 class FileFault(ValueError):
@@ -32,9 +32,30 @@ class Variable:
     drops_ones: bool = False
     """Whether its writer drops trailing axes of size 1, as MATLAB and Octave do."""
 
+    padded: tuple[int, ...] = ()
+    """The axes along which arrays of several lengths were padded with zeros to make this one."""
 
-Contents = dict[str, Variable | str]
-"""A file's variables by name. For one that cannot be a channel, what it is instead."""
+
+@dataclass(frozen=True)
+class Struct:
+    """A struct or an HDF5 group. Its fields are read only when they are asked for."""
+
+    fields: Callable[[], "Contents"]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A cell array or a struct array. Its items are listed with the first axis fastest."""
+
+    shape: tuple[int, ...]
+    items: Callable[[], list["Entry"]]
+
+
+Entry = Variable | Struct | Cells | str
+"""Something in a file. For a thing that cannot hold a channel, a few words on what it is."""
+
+Contents = dict[str, Entry]
+"""A file's variables, or a struct's fields, by name."""
 
 
 def cut(axis: int | None, start: int, stop: int) -> tuple[slice, ...]:

@@ -8,6 +8,8 @@ from sdr.channels.profiles import PROFILES
 from sdr.seeds import block_rng, complex_normal
 from testbed.config import load_config
 
+FIRST_PATH_TAP = dict(zip(PROFILES, (8, 6, 6, 0, 1, 5, 5, 4), strict=True))
+
 
 def simulator(link=None, **channel):
     return load_config(overrides={"channel": channel, "link": link or {}}).simulator()
@@ -70,8 +72,11 @@ def test_standard_taps_have_the_covariance_of_sampled_paths(model):
     delays, weights = listed(model)
     symbols = delays * (1.0 if model.startswith("tdl") else 0.01)  # 100 ns, or ns, at 10 MHz
     taps = draws(model=model)
-    shapes = np.sinc(np.arange(taps.shape[1])[:, None] - 2 - symbols)
+    first = FIRST_PATH_TAP[model]
+    shapes = np.sinc(np.arange(taps.shape[1])[:, None] - first - symbols)
     expected = shapes * weights @ shapes.T
+    assert np.trace(expected) > 0.98 * weights.sum()
+    assert taps.shape[1] > first + symbols.max()
     expected /= np.trace(expected)
     flat = np.moveaxis(taps, 1, 0).reshape(len(expected), -1)
     error = np.abs(flat @ flat.conj().T / flat.shape[1] - expected)
@@ -89,9 +94,9 @@ def test_the_chosen_delay_spread_comes_out(model):
     [
         ({"model": "rician", "taps": 1, "k_factor_db": 6}, 0, 6),
         ({"model": "rician", "taps": 2, "k_factor_db": 6}, 0, 9),
-        ({"model": "tdl-d", "delay_spread_ns": 0}, 2, 8.98),
-        ({"model": "tdl-d", "delay_spread_ns": 1500}, 2, 13.1),  # 13.3, and the next path's tail
-        ({"model": "tdl-e", "delay_spread_ns": 1000}, 2, 22),
+        ({"model": "tdl-d", "delay_spread_ns": 0}, 0, 8.98),
+        ({"model": "tdl-d", "delay_spread_ns": 1500}, 0, 13.1),  # 13.3, and the next path's tail
+        ({"model": "tdl-e", "delay_spread_ns": 1000}, 0, 22),
     ],
 )
 def test_k_factor_by_moments(channel, tap, k_db):
@@ -162,8 +167,7 @@ def test_pilot_noise_is_one_over_the_snr_and_leaves_the_channel_alone():
 @pytest.mark.parametrize(
     ("channel", "shown"),
     [
-        ({"model": "tdl-c"}, slice(2, 10)),
-        ({"model": "tdl-c", "timing": 0, "known_taps": "All"}, slice(0, 14)),
+        ({"model": "tdl-c", "timing": 0, "known_taps": "All"}, slice(0, 16)),
         ({"model": "tdl-c", "timing": 3, "known_taps": 2}, slice(3, 5)),
         ({"tap_powers_db": [-10, 0, -11]}, slice(1, 3)),
         ({"tap_powers_db": [0, -6, -12, -18]}, slice(0, 4)),

@@ -52,7 +52,7 @@ def test_the_survey_of_a_channel_made_by_hand(tmp_path):
 def test_onebit_channel_prints_and_plots_and_overwrites_nothing(tmp_path):
     done = onebit("channel", "tdl-c", *sets(precoder__method="zf"), "--out", tmp_path)
     assert done.returncode == 0, done.stderr
-    for words in ("14 taps, 4 users, 64 antennas", "lock to tap 2", "Condition number", "ACLR"):
+    for words in ("16 taps, 4 users, 64 antennas", "lock to tap 6", "Condition number", "ACLR"):
         assert words in done.stdout
     assert {path.name for path in tmp_path.glob("*.png")} == {"channel.png", "spectrum.png"}
     with pytest.raises(ValueError, match="not empty"):

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from sdr import load_channel
-from sdr.channels.files import draws, octave, variable
+from sdr.channels import loading
+from sdr.channels.alignment import reader, survey
+from sdr.channels.files import draws, formats, variable
 from sdr.channels.settings import ChannelSettings
 from sdr.seeds import complex_normal
 from sims.experiment import Experiment
@@ -25,7 +27,7 @@ def path(tmp_path):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(draws, "_PIECE_BYTES", 2 * H[0].nbytes)
+    monkeypatch.setattr(draws, "PIECE_BYTES", 2 * H[0].nbytes)
 
 
 def simulator(path, axes=AXES, **channel):
@@ -115,7 +117,7 @@ def test_pickles_are_never_opened(write, path):
         ("tap,user,antenna", "has 4 axes"),
         (AXES + ",1", "has 4 axes"),
         ("draw,taps,user,antenna", "did you mean 'tap'"),
-        ("draw,user,user,antenna", "user twice"),
+        ("draw,tap,iq,iq", "must have size 2"),
         ("iq,tap,user,antenna", "must have size 2, not 5"),
         ("1,tap,user,antenna", "must have size 1, not 5"),
         ("draw,tap,iq,antenna", "values are complex"),
@@ -138,16 +140,16 @@ def test_other_bad_files_are_named(path, monkeypatch):
     refused("a folder", path.parent)
     path.touch()
     refused("it is empty")
-    path.write_text("1,2,3\n")
+    path.write_text("Dear all,\n")
     refused("no known format")
-    writers.mat7(path, H={"taps": H})
-    refused("H is a MATLAB struct")
+    writers.mat7(path, H="taps")
+    refused("H is a MATLAB char")
     writers.npy(path, H=H[:0])
     refused("holds no channel")
     monkeypatch.setattr(variable, "MAX_WHOLE_BYTES", 100)
     writers.npz(path, H=H)
     refused("the limit.*read in pieces")
-    monkeypatch.setattr(octave, "MAX_TEXT_BYTES", 100)
+    monkeypatch.setattr(formats, "MAX_TEXT_BYTES", 100)
     writers.octave(path, H=H)
     refused("of text, and the limit")
 
@@ -201,8 +203,7 @@ def test_each_receiver_finds_its_own_delay_in_a_long_response(path):
     taps[[-1, 0, 1], 0] = taps[[6, 7, 8], 1] = np.array([[0.2], [1], [0.5j]])
     writers.npy(path, H=np.fft.fft(taps, axis=0))
     source = simulator(path, "bin,user,antenna", normalise=False)
-    assert source.true_taps(0).shape == (10, 2, 4)
-    assert source.known_taps(0) == pytest.approx(np.ones((2, 4)) * [[[1]], [[0.5j]]])
+    assert source.true_taps(0) == pytest.approx(np.ones((2, 4)) * [[[0.2]], [[1]], [[0.5j]]])
 
 
 @pytest.mark.usefixtures("small_pieces")
@@ -219,7 +220,7 @@ def test_the_model_normalises_as_it_says_and_repeats_the_draws(normalise, over, 
     stored = H * 1e-5 * np.array([[1], [9]])
     writers.npy(path, H=stored)
     power = 3 * np.mean(np.abs(stored) ** 2, axis=over, keepdims=True) if over else 1
-    source = simulator(path, normalise=normalise)
+    source = simulator(path, normalise=normalise, timing=0)
     taps = np.array([source.true_taps(block) for block in range(10)])
     assert taps == pytest.approx(np.tile(stored / np.sqrt(power), (2, 1, 1, 1)))
     assert said in source.describe()[0]
@@ -234,7 +235,7 @@ def test_the_model_takes_its_sizes_from_the_file_as_it_now_is(path):
     with pytest.raises(ValueError, match=r"3 users and 2 antennas.*check channel\.axes"):
         simulator(path, "draw,tap,antenna,user")
     writers.npy(path, H=H * [[1], [0]])
-    with pytest.raises(ValueError, match="draw 0 has no usable power for user 1"):
+    with pytest.raises(ValueError, match="in every draw a user has no power"):
         simulator(path)
 
 
@@ -248,13 +249,15 @@ def test_under_doppler_a_files_draw_fades_and_keeps_its_tap_powers(path):
 
 @pytest.mark.parametrize("write", [writers.npy, writers.npy_fortran])
 def test_a_large_npy_is_never_held_whole(write, path, monkeypatch):
-    monkeypatch.setattr(draws, "_PIECE_BYTES", 1 << 16)
-    monkeypatch.setattr(draws, "_IN_MEMORY_BYTES", 1 << 20)
+    monkeypatch.setattr(draws, "PIECE_BYTES", 1 << 16)
+    monkeypatch.setattr(loading, "_IN_MEMORY_BYTES", 1 << 20)
+    monkeypatch.setattr(survey, "_WORK", 1 << 17)
+    monkeypatch.setattr(reader, "_SAMPLE_VALUES", 100)
     many = np.tile(H, (4000, 1, 1, 1))
     write(path, H=many)
-    simulator(path)
+    simulator(path, timing=0)
     tracemalloc.start()
-    last = simulator(path, normalise="file").true_taps(len(many) - 1)
+    last = simulator(path, normalise="file", timing=0).true_taps(len(many) - 1)
     mapped = load_channel(path, AXES)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
