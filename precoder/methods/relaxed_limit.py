@@ -2,31 +2,41 @@
 
     minimise  log sum_r Q(sqrt(2 SNR) m_r)  over side margins m = B x,    -1 <= x <= 1
 
-Below zero margin Q is replaced by its tangent, which makes the sum convex. A primal-dual
-interior-point method solves it; its normal equations are banded, so it is linear in the slots.
+Below zero margin Q is replaced by its tangent, which makes the sum convex. For single-carrier PSK
+the normal equations are banded, and the primal-dual interior-point method here solves it in few
+steps. OFDM's subcarriers and QAM's gains make them dense, so those use `Relaxation`.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr
 
 from precoder.arrays import Complex, Floats, Ints
 from precoder.kernels.jit import kernel
 from precoder.method import Method, Options, Size
-from precoder.methods.whole_block import block_operator, signal_bytes
-from precoder.solvers.slot_program import side_weights
+from precoder.methods.relaxation import (
+    LOG_UNDERFLOW,
+    PEAK,
+    Margins,
+    Relaxation,
+    log_loss,
+    relaxation_bytes,
+)
+from precoder.methods.whole_block import ANY, block_operator, signal_bytes
 from precoder.waveforms.base import received_snr
 
 TOLERANCE = 1e-3
 """Of `_gap`, near BER 1e-3. It scales with the slope of BER against SNR: about 0.001 dB."""
 
 _MAX_ITERATIONS = 400
-_PEAK = 1 / np.sqrt(2 * np.pi)
 _LEAST_CURVATURE = 0.05
-_LOG_UNDERFLOW = -800.0
-"""A BER below this is zero in double precision, so nothing better could be told from it."""
+
+SPLITTING_TOLERANCE_DB = 0.01
+_MAX_SPLITTING_ITERATIONS = 1000
+_LAST_TOLERANCE_DB = 0.1
+"""Accepted from the splitting's last iterations, on a channel where it converges slowly."""
 
 
 @kernel(fastmath={"reassoc", "contract"})
@@ -66,7 +76,7 @@ def _normal_band(rows: Floats, weights: Floats, freedom: Floats) -> Floats:
     return band
 
 
-class _Margins:
+class _SideMargins:
     """B: from a signal [slot, entry] to the counted side margins [row], in noise deviations."""
 
     def __init__(self, channel: Complex, symbols: Ints, options: Options) -> None:
@@ -74,7 +84,7 @@ class _Margins:
         antennas = channel.shape[2]
         gain = np.sqrt(received_snr(options, block.gain_db, 100) / antennas)
         self._block = block
-        self.weights: Complex = gain * side_weights(options.order)[symbols]
+        self.weights: Complex = gain * options.constellation.margins.weights[symbols]
         parts = np.stack([block.taps.conj(), 1j * block.taps.conj()], axis=2)
         self._rows = parts.reshape(-1, antennas).view(np.float64)
         self._skipped = block.first * 2 * channel.shape[1]
@@ -98,19 +108,18 @@ class _Margins:
 
 def _loss(margins: Floats) -> tuple[float, Floats]:
     """log sum Q, and the log of its slope along each margin."""
-    inside = np.maximum(margins, 0)
-    total = float(logsumexp(log_ndtr(-inside) + np.log1p(2 * _PEAK * (inside - margins))))
-    return total, np.log(_PEAK) - inside**2 / 2 - total
+    total = log_loss(margins)
+    return total, np.log(PEAK) - np.maximum(margins, 0) ** 2 / 2 - total
 
 
-def _gap(program: _Margins, loss: float, log_slopes: Floats) -> float:
+def _gap(program: _SideMargins, loss: float, log_slopes: Floats) -> float:
     """The share of the sum exp(loss) that no signal in the box can save more than.
 
     Each Q lies above its tangent, whatever the slope, and the box bounds the tangents' sum.
     """
-    below_peak = np.maximum(np.log(_PEAK) - loss - log_slopes, 0)
+    below_peak = np.maximum(np.log(PEAK) - loss - log_slopes, 0)
     touching = np.sqrt(2 * below_peak)
-    slopes = np.exp(np.log(_PEAK) - loss - below_peak)
+    slopes = np.exp(np.log(PEAK) - loss - below_peak)
     intercepts = np.exp(log_ndtr(-touching) - loss).sum() + slopes @ touching
     return float(1 - intercepts + np.abs(program.adjoint(slopes)).sum())
 
@@ -120,9 +129,8 @@ def _longest(*shrinkages: Floats) -> float:
     return 1 / max(1.0, *(float(shrinkage.max()) / 0.99 for shrinkage in shrinkages))
 
 
-def relaxed_limit(channel: Complex, symbols: Ints, options: Options) -> Complex:
-    """The best signal [slot, antenna] whose real and imaginary parts lie in [-1, 1]."""
-    program = _Margins(channel, symbols, options)
+def _interior_point(channel: Complex, symbols: Ints, options: Options) -> Complex | None:
+    program = _SideMargins(channel, symbols, options)
     x = np.zeros((len(symbols), 2 * channel.shape[2]))
     margins = program.of(x)
     slopes = np.full(len(margins), 1 / len(margins))
@@ -136,7 +144,7 @@ def relaxed_limit(channel: Complex, symbols: Ints, options: Options) -> Complex:
         loss, log_slopes = _loss(margins)
         gap = _gap(program, loss, np.log(slopes * np.exp(log_slopes).sum()))
         typical = float(np.exp(log_slopes) @ margins)
-        if gap < TOLERANCE * min(max(typical / 10, 1e-3), 10) or loss < _LOG_UNDERFLOW:
+        if gap < TOLERANCE * min(max(typical / 10, 1e-3), 10) or loss < LOG_UNDERFLOW:
             return x.view(np.complex128)
         above, below = 1 - x, 1 + x
         up, down = upper / above, lower / below
@@ -170,13 +178,44 @@ def relaxed_limit(channel: Complex, symbols: Ints, options: Options) -> Complex:
         margins = program.of(x)
         if not np.abs(x).max() < 1:  # double precision is used up
             break
-    raise RuntimeError(
-        f"relaxed-limit did not converge at {options.snr_db:g} dB on this channel; use a lower SNR"
-    )
+    return None
+
+
+def _splitting(channel: Complex, symbols: Ints, options: Options) -> Complex | None:
+    margins = Margins(channel, symbols, options, single=False)
+    operator = margins.operator
+    if not margins.used.any():
+        return operator.transmit(np.zeros((operator.samples, channel.shape[2]), np.complex128))
+    relaxation = Relaxation(margins, margins.noise(options))
+    for count in range(1, 3 * _MAX_SPLITTING_ITERATIONS + 1):
+        relaxation.step()
+        late = count > _MAX_SPLITTING_ITERATIONS
+        if count % 10 == 0 and relaxation.within(
+            _LAST_TOLERANCE_DB if late else SPLITTING_TOLERANCE_DB
+        ):
+            return operator.transmit(relaxation.signal())
+    return None
+
+
+def _banded(options: Options) -> bool:
+    return options.waveform.name == "single-carrier" and options.constellation.name == "psk"
+
+
+def relaxed_limit(channel: Complex, symbols: Ints, options: Options) -> Complex:
+    """The best signal [slot, antenna] whose real and imaginary parts lie in [-1, 1]."""
+    signal = (_interior_point if _banded(options) else _splitting)(channel, symbols, options)
+    if signal is None:
+        raise RuntimeError(
+            f"relaxed-limit did not converge at {options.snr_db:g} dB on this channel; "
+            "use a lower SNR"
+        )
+    return signal
 
 
 def _memory_bytes(size: Size, options: Options) -> float:
+    if not _banded(options):
+        return relaxation_bytes(size, options)
     return 2.5 * signal_bytes(size, options) + 64.0 * size.slots * size.users**2 * size.taps
 
 
-RELAXED_LIMIT = Method(_memory_bytes, reference=relaxed_limit, snr="needed")
+RELAXED_LIMIT = Method(_memory_bytes, reference=relaxed_limit, snr="needed", **ANY)

@@ -1,7 +1,7 @@
-"""SQUID (Jacobsson, Durisi, Coldrey, Goldstein and Studer, 2017), on a block without a prefix.
+"""SQUID (Jacobsson, Durisi, Coldrey, Goldstein and Studer, 2017). With OFDM it is SQUID-OFDM.
 
 It sends the signs of the b that minimises ||s - A b||^2 + lambda ||b||_inf^2, where
-lambda = 2 N K T / SNR, found by Douglas-Rachford splitting.
+lambda = 2 N K T / SNR for T counted rows of symbols, found by Douglas-Rachford splitting.
 """
 
 import functools
@@ -10,14 +10,22 @@ import numpy as np
 
 from precoder.arrays import Complex, Floats, Ints
 from precoder.bits import quantise
-from precoder.constellations.psk import constellation
 from precoder.kernels.jit import kernel
 from precoder.method import Method, Options, WholeBlock
-from precoder.methods.whole_block import block_operator, inverse_bytes
+from precoder.methods.whole_block import ANY, block_operator, inverse_bytes, wanted_points
 from precoder.waveforms.base import Operator, received_snr
 
 ITERATIONS = 50
-"""More do not lower the BER; see docs/choosing.md."""
+"""More do not lower the BER, up to 16-QAM; see docs/baselines.md."""
+FINE_ITERATIONS = 300
+"""For 64-QAM and above, where 50 leave an error floor."""
+
+_CLIP_WEIGHT = 0.8
+"""The least step x penalty for each real entry. Below it, clipping is too gentle to finish its
+work within the iterations, and the signal gets worse as the design SNR rises."""
+
+_PLAIN_STEP_SNR = 10**1.2
+"""Up to this SNR, single-carrier PSK keeps the step sqrt(SNR / K), so stored results repeat."""
 
 
 @kernel(fastmath={"reassoc"})
@@ -45,11 +53,17 @@ def clip_level(values: Floats, weight: float, guess: float) -> float:
     return level
 
 
-def relaxed(block: Operator, wanted: Complex, snr: float, iterations: int) -> Complex:
+def relaxed(
+    block: Operator,
+    wanted: Complex,
+    snr: float,
+    iterations: int,
+    least_weight: float = _CLIP_WEIGHT,
+) -> Complex:
     """The minimiser b [slot, antenna] for the points `wanted` [slot, user]."""
     _, users, antennas = block.taps.shape
     penalty = 2 * antennas * users * (block.rows - block.first) / snr
-    step = float(np.sqrt(snr / users))  # a fixed step of 1 stalls above about 12 dB
+    step = max(float(np.sqrt(snr / users)), least_weight * 2 * antennas * block.samples / penalty)
     inverse = block.inverse(ridge=1 / (2 * step))
     clipped = np.zeros((block.samples, antennas), np.complex128)
     unclipped = clipped.copy()
@@ -64,14 +78,18 @@ def relaxed(block: Operator, wanted: Complex, snr: float, iterations: int) -> Co
 
 
 def squid(
-    channel: Complex, symbols: Ints, options: Options, iterations: int = ITERATIONS
+    channel: Complex, symbols: Ints, options: Options, iterations: int | None = None
 ) -> Complex:
     """The one-bit signal Q(b) [slot, antenna], negated if the users would need a negative gain."""
     block = block_operator(channel, symbols, options)
-    wanted = block.counted(constellation(options.order)[symbols])
+    wanted = wanted_points(block, symbols, options)
     snr = received_snr(options, block.gain_db, 150)
-    signal = quantise(relaxed(block, wanted, snr, iterations))
-    return -signal if np.vdot(block.apply(signal), wanted).real < 0 else signal
+    qam = options.constellation.has_gain
+    if iterations is None:
+        iterations = FINE_ITERATIONS if qam and options.constellation.order > 16 else ITERATIONS
+    plain = snr <= _PLAIN_STEP_SNR and not (block.cyclic or qam)
+    signal = quantise(relaxed(block, wanted, snr, iterations, 0.0 if plain else _CLIP_WEIGHT))
+    return block.transmit(-signal if np.vdot(block.apply(signal), wanted).real < 0 else signal)
 
 
-SQUID = Method(inverse_bytes, engine=functools.partial(WholeBlock, squid), snr="needed")
+SQUID = Method(inverse_bytes, engine=functools.partial(WholeBlock, squid), snr="needed", **ANY)

@@ -130,3 +130,7 @@ class Waveform(ABC):
         self, antennas: int, users: int, taps: int, symbol_rows: int, *, inverse: bool
     ) -> float:
         """Memory for the operator and a few signals, with or without `Operator.inverse`."""
+
+    @abstractmethod
+    def time_shape(self, taps: int, symbol_rows: int) -> tuple[int, int]:
+        """The number of `Operator.time_taps`, and the samples in a segment."""

@@ -132,10 +132,14 @@ class Ofdm(Waveform):
     def operator_bytes(
         self, antennas: int, users: int, taps: int, symbol_rows: int, *, inverse: bool
     ) -> float:
-        symbols = -(-symbol_rows // self.subcarriers)
+        symbols, filtered = -(-symbol_rows // self.subcarriers), self.time_shape(taps, 0)[0]
         signals = symbols * self.for_channel(taps).symbol_slots * (10 * antennas + 8 * users)
         matrices = self.subcarriers * (users * (2 * antennas + 4 * users * inverse) + 3 * taps)
-        return 16.0 * (signals + matrices + 5 * taps * users * antennas)
+        return 16.0 * (signals + matrices + 5 * filtered * users * antennas)
+
+    def time_shape(self, taps: int, symbol_rows: int) -> tuple[int, int]:
+        order = len(band_filter(self.fft_size, self.subcarriers)) - 1
+        return min(taps + order, self.fft_size), self.fft_size
 
 
 @functools.lru_cache(maxsize=16)
@@ -217,7 +221,7 @@ class Subcarriers(Operator):
         """The channel followed by `band_filter`, so that B hardly sees the unused subcarriers."""
         band, size = band_filter(self._ofdm.fft_size, len(self._used)), self._ofdm.fft_size
         lags = np.arange(len(self.taps))
-        filtered = np.zeros((min(len(lags) + len(band) - 1, size), len(lags)), self.taps.dtype)
+        filtered = np.zeros((self._ofdm.time_shape(len(lags), 0)[0], len(lags)), self.taps.dtype)
         for delay, weight in enumerate(band):
             filtered[(lags + delay) % size, lags] += weight
         return np.tensordot(filtered, self.taps, 1)

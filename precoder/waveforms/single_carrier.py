@@ -101,3 +101,6 @@ class SingleCarrier(Waveform):
         paths, reach = taps * users, min(taps, symbol_rows) * users
         signals = symbol_rows * (8 * antennas + 2 * paths) + 5 * paths * antennas
         return 16.0 * (signals + inverse * reach * (2 * symbol_rows * users + 3 * reach))
+
+    def time_shape(self, taps: int, symbol_rows: int) -> tuple[int, int]:
+        return min(taps, symbol_rows), symbol_rows
