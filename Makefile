@@ -16,7 +16,7 @@ run_options = $(strip $(call setting,METHOD,precoder.method) $(call setting,SNR,
 unexport CONFIG METHOD SNR BLOCKS OUT URI
 
 .DEFAULT_GOAL := help
-.PHONY: help loopback pluto pluto-emulated figures compare study bench soak test lint
+.PHONY: help loopback pluto pluto-emulated figures compare waveforms study bench soak test lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-15s %s\n", $$1, $$2}' Makefile
@@ -37,7 +37,10 @@ figures: $(VENV)/.has-base ## Reproduce the paper's figures and check its claims
 compare: $(VENV)/.has-base ## Compare every method on the same realisations
 	@$(ONEBIT) compare $(out) $(ARGS)
 
-study: $(VENV)/.has-base ## Rank the methods on a 3GPP channel as channel knowledge gets worse
+waveforms: $(VENV)/.has-base ## Compare single carrier with OFDM at the same bit rate
+	@$(ONEBIT) waveforms $(out) $(ARGS)
+
+study: $(VENV)/.has-base ## Rank the methods on a 3GPP channel as the CSI gets worse
 	@$(ONEBIT) study $(out) $(ARGS)
 
 bench: $(VENV)/.has-base ## Measure speed and memory against their targets

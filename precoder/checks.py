@@ -68,16 +68,15 @@ def solver_option(*solvers: str) -> dict[str, Option]:
 
 
 def _check_support(name: str, method: Method, modulation: str, waveform: str) -> None:
-    def supports(method: Method) -> bool:
-        return modulation in method.modulations and waveform in method.waveforms
-
-    if not supports(method):
+    if not method.supports(modulation, waveform):
         from precoder.registry import BUILT_IN, find_method
 
         what, key = (
             (modulation, "modulation") if waveform in method.waveforms else (waveform, "waveform")
         )
-        others = ", ".join(other for other in BUILT_IN if supports(find_method(other)))
+        others = ", ".join(
+            other for other in BUILT_IN if find_method(other).supports(modulation, waveform)
+        )
         own = "" if name in BUILT_IN else f". If your function can, give it an argument named {key}"
         raise ValueError(f"{name} does not work with {what.upper()}; use one of {others}{own}")
 

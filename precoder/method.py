@@ -122,3 +122,6 @@ class Method:
 
     advice: Callable[[Complex], str | None] | None = None
     """A warning, if the method is known to do badly on this channel."""
+
+    def supports(self, modulation: str, waveform: str) -> bool:
+        return modulation in self.modulations and waveform in self.waveforms

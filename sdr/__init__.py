@@ -3,6 +3,6 @@
 The names in `__all__` are the public interface; the modules behind them may change.
 """
 
-from sdr.channels.files.draws import load_channel
+from sdr.channels.loading import load_channel
 
 __all__ = ["load_channel"]

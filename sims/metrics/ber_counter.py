@@ -8,16 +8,19 @@ from precoder.arrays import Ints, Samples
 from precoder.waveforms.ofdm import Ofdm
 from sims.experiment import Experiment
 from sims.metrics.scoring import detect, needs_whole_block
+from sims.metrics.stopping import interval_note
 from sims.metrics.subcarriers import error_by_subcarrier
 from sims.metrics.tally import Estimate, Tally
 
 
-def _row(estimate: Estimate) -> dict[str, Any]:
+def _row(estimate: Estimate, experiment: Experiment) -> dict[str, Any]:
+    link = experiment.link
     return {
         "bits": int(estimate.bits),
         "bit_errors": round(estimate.errors),
         "ber": estimate.ber,
         "ci95": [estimate.low, estimate.high],
+        "note": interval_note(estimate, experiment.channel.model, link.antennas, link.users),
     }
 
 
@@ -106,10 +109,10 @@ class BerCounter:
 
     def counts(self, sent: int = 0, lost_on_wire: int = 0) -> dict[str, Any]:
         """The counted part of `result.json`; only its `checkpoint` leaves out a part block."""
-        link, tally = self._link, self._tally.copy()
+        experiment, link, tally = self._experiment, self._link, self._tally.copy()
         if self._bits:
             tally.add(self._errors, self._bits)
-        total = _row(tally.estimate())
+        total = _row(tally.estimate(), experiment)
         lost_bits = self._lost_bits + self._block_lost_bits
         lost_bits += lost_on_wire * link.constellation.bits * link.users
         offered = total["bits"] + lost_bits
@@ -122,7 +125,10 @@ class BerCounter:
             self._lost + self._block_lost,
         )
         return {
-            "users": [{"user": user, **_row(tally.estimate(user))} for user in range(link.users)],
+            "users": [
+                {"user": user, **_row(tally.estimate(user), experiment)}
+                for user in range(link.users)
+            ],
             "total": total,
             "slots": {
                 "planned": planned,

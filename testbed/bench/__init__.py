@@ -10,7 +10,7 @@ from testbed.bench.row import Row
 from testbed.system.terminal import info
 
 USUAL = ("solvers", "horizon", "growth", "block", "link", "scale", "sweeps", "channels", "modem")
-ALL = (*USUAL, "soak")
+ALL = (*USUAL, "soak", "coverage")
 
 
 def _number(value: float) -> str:

@@ -98,7 +98,9 @@ def keys(
 def bench(
     names: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[NAME]...", help="Such as solvers or link. Default: all but soak."),
+        typer.Argument(
+            metavar="[NAME]...", help="Such as link. Default: all but soak and coverage."
+        ),
     ] = None,
 ) -> None:
     """Measure speed and memory against their targets. Exits with 1 if one is missed."""

@@ -26,14 +26,12 @@ from sims.sweep.tables import point_rows, target_rows, user_rows
 from testbed.reports.page import Page, Section, write_page
 from testbed.reports.summary import count_table, signal_line, timing_table
 from testbed.reports.sweep_view import points_table, targets_table
+from testbed.reports.tables import interval_notes
 from testbed.results import RESULT, read_result
 
 _MAX_USER_ROWS = 2000
 _MAX_CONSTELLATION_BYTES = 1 << 28
-_INTERVALS = (
-    "Intervals are 95%, with the block as the independent unit. Where no error was seen, the bound "
-    "allows for rare blocks that fail outright, so only more blocks can lower it."
-)
+_INTERVALS = "Intervals are 95%, with the block as the independent unit."
 
 
 def draw(folder: Path) -> list[Path]:
@@ -87,7 +85,9 @@ def _sweep_page(folder: Path) -> tuple[Page, list[Path]]:
     if targets := target_rows(record):
         text = "Interpolated between the swept SNRs. A ? is an end that the sweep does not show."
         page.sections.append(Section("SNR for the target BER", text, table=targets_table(targets)))
-    page.sections.append(Section("Points", _INTERVALS, table=points_table(rows)))
+    page.sections.append(
+        Section("Points", " ".join([_INTERVALS, *interval_notes(rows)]), table=points_table(rows))
+    )
 
     users = [{**row, "stopped": ""} for row in itertools.islice(user_rows(record), _MAX_USER_ROWS)]
     text = "users.csv has the remaining rows." if len(users) == _MAX_USER_ROWS else ""
@@ -125,7 +125,8 @@ def _run_page(folder: Path) -> tuple[Page, list[Path]]:
     users, total = [_estimate(row) for row in result["users"]], _estimate(result["total"])
     figure = footnote(user_ber_figure(users, total, method), page.small_print)
     plots = save(figure, folder / "ber", ["png"])
-    page.sections.append(Section("Bit error rate", _INTERVALS, plots[0], count_table(result)))
+    text = " ".join([_INTERVALS, *interval_notes([*result["users"], result["total"]])])
+    page.sections.append(Section("Bit error rate", text, plots[0], count_table(result)))
     try:
         if (path := folder / "constellation.npz").exists():
             constellation = find_constellation(link.get("modulation", "psk"), link["order"])

@@ -5,7 +5,7 @@ from typing import Any
 from precoder.methods.slot_margin import RULES
 from precoder.names import count_of
 from testbed.config import Config
-from testbed.reports.tables import ber_cells
+from testbed.reports.tables import ber_cells, interval_notes
 from testbed.results import Result
 
 
@@ -36,7 +36,8 @@ def count_table(result: Result, most_users: int | None = None) -> list[list[str]
     table = [["user", "bits", "bit errors", "BER", "95% interval"]]
     for row in [*result["users"][:most_users], result["total"]]:
         counts = str(row.get("user", "all")), f"{row['bits']:,}", f"{row['bit_errors']:,}"
-        table.append([*counts, *ber_cells(row["ber"], *(row["ci95"] or (None, None)))])
+        ber, interval = ber_cells(row["ber"], *(row["ci95"] or (None, None)))
+        table.append([*counts, ber, interval + " *" * bool(row.get("note"))])
     if len(table) - 2 < len(result["users"]):
         table.insert(-1, ["..."])
     return table
@@ -87,11 +88,9 @@ def closing_lines(result: Result) -> list[str]:
         + (f"; {rate:,.0f} a second" if rate else "")
         + (f", slowest stage: {timing['limiting_stage']}." if timing["limiting_stage"] else ".")
     ]
+    lines += interval_notes([*result["users"], result["total"]])
     if any(user["bits"] and not user["bit_errors"] for user in result["users"]):
-        lines.append(
-            "With no error seen, the bound allows for a rare block that fails outright. More "
-            "blocks lower it; `onebit sweep` works out BERs too low to count."
-        )
+        lines.append("`onebit sweep` can work out a BER that is too low to count.")
     if timing["slot_rate_hz"]:
         lines.append(
             f"Paced at {timing['slot_rate_hz']:,g} slots/s: {timing['late_slots']:,} late."

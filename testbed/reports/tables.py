@@ -1,6 +1,6 @@
 """Figures as text, and tables of text in the terminal. A table's first row is its header."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from rich import box
@@ -60,3 +60,9 @@ def snr_cells(row: Mapping[str, Any]) -> list[str]:
         for key in ("snr_db", "snr_low_db", "snr_high_db")
     )
     return [snr.strip("?"), f"{low} to {high}"]
+
+
+def interval_notes(rows: Iterable[Mapping[str, Any]]) -> list[str]:
+    """A footnote for each reason why a row's interval, marked *, is not reliable."""
+    notes = dict.fromkeys(row["note"] for row in rows if row.get("note"))
+    return [f"* This interval is not reliable: {note}." for note in notes]

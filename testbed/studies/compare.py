@@ -7,18 +7,18 @@ the methods that design for an SNR then try several around that and keep their b
 import math
 import statistics
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from precoder.registry import find_method
-from sdr.channels.settings import ChannelSettings
 from sdr.files import write_atomically
 from sims.sweep.engine import choose_pool
 from sims.sweep.plan import Point, make_plan
 from sims.sweep.record import CHECKPOINT, Checkpoint
 from sims.sweep.tables import METHOD, SNR, Row, grouped, target_rows, write_csv
 from testbed.config import Config, load_config
+from testbed.studies.cases import Cases, channel_cases
 from testbed.studies.compare_view import show
 from testbed.sweeping import grid, measure
 from testbed.system.folders import output_folder
@@ -29,14 +29,8 @@ DESIGN_OFFSETS_DB = (-8, -6, -4, -2, 0, 2, 4)
 _STAGES = ("without-snr", "with-snr")
 _TIMED_BLOCKS, _TIMED_SECONDS = 5, 0.2
 
-_EVERY_TAP = {"channel.timing": 0, "channel.known_taps": "all"}
-_STEADY_CHANNELS: dict[str, dict[str, Any]] = {
-    "Rayleigh, 3 taps": {},
-    "Taps 0, -6, -12, -18 dB": {"channel.tap_powers_db": [0, -6, -12, -18], **_EVERY_TAP},
-    "Taps -10, 0, -11 dB": {"channel.tap_powers_db": [-10, 0, -11], **_EVERY_TAP},
-    "Correlated antennas": {"channel.correlation": 0.9},
-    "TDL-C, 100 ns": {"channel.model": "tdl-c", **_EVERY_TAP},
-}
+_ONE_BIT_LOSS_DB = 3.5
+"""About how much more SNR than `zf-ideal` a good one-bit method needs."""
 
 
 class _Entry(NamedTuple):
@@ -62,30 +56,23 @@ class _Entry(NamedTuple):
         return [Point(key | point.values, point.experiment, point.measure) for point in points]
 
 
-def _channels(base: Config) -> Iterator[tuple[str, Config]]:
-    if base.channel != ChannelSettings() or base.link.warmup_slots:
-        yield "Your channel", base
-        return
-    yield "Rayleigh, 3 taps, all slots", base
-    for name, values in _STEADY_CHANNELS.items():
-        config = base.with_values(values)
-        taps = config.simulator().known_count
-        if taps > base.link.slots_per_block:
-            raise ValueError(f"{name} has {taps} taps; make link.slots_per_block at least that")
-        yield f"{name}, steady", config.with_values({"link.warmup_slots": taps - 1})
-
-
-def _entries(base: Config, lists: dict[str, list[Any]]) -> list[_Entry]:
+def _entries(cases: Cases, lists: dict[str, list[Any]]) -> list[_Entry]:
+    """Each method in each case that it supports."""
     entries: dict[str, _Entry] = {}
-    for name, channel in _channels(base):
-        for method in lists[METHOD]:
-            config = channel.with_values({METHOD: method})
+    every_case = list(cases)
+    for name, case in every_case:
+        for config in (case.with_values({METHOD: method}) for method in lists[METHOD]):
+            method = find_method(config.precoder.method)
+            if not method.supports(case.link.modulation, case.link.waveform):
+                continue
             variants = [config]
-            if "lookahead" in find_method(config.precoder.method).options:
+            if "lookahead" in method.options:
                 variants += [config.with_values({LOOKAHEAD: ahead}) for ahead in lists[LOOKAHEAD]]
             for variant in variants:
                 entry = _Entry(name, variant)
                 entries[repr(entry.key())] = entry
+    if not entries:
+        every_case[0][1].with_values({METHOD: lists[METHOD][0]}).options()  # raises, saying why
     return list(entries.values())
 
 
@@ -107,12 +94,10 @@ def _rank(row: Row) -> tuple[float, float]:
 
 
 def _design_snrs(entry: _Entry, rows: list[Row], snrs_db: Sequence[float]) -> list[float]:
-    one_bit = [
-        _rank(row)[0]
-        for row in rows
-        if row["channel"] == entry.channel and find_method(row[METHOD]).engine
-    ]
-    best = min(one_bit, default=math.inf)
+    rows = [row for row in rows if row["channel"] == entry.channel]
+    best = min((_rank(r)[0] for r in rows if find_method(r[METHOD]).engine), default=math.inf)
+    if math.isinf(best) and entry.config.format > 1:
+        best = min((_rank(row)[0] + _ONE_BIT_LOSS_DB for row in rows), default=math.inf)
     if math.isinf(best):  # nothing to go by, so try the whole range
         low, high = min(snrs_db), max(snrs_db)
         return [low + (high - low) * step / 6 for step in range(7)]
@@ -125,16 +110,16 @@ def _cost(config: Config) -> Row:
     config = config.sized()
     method, simulator = find_method(config.precoder.method), config.simulator()
     taps = simulator.known_taps(0)
-    config.design(taps, config.payload(0)[: len(taps) + 1])  # loads the compiled code
+    config.transmit(simulator, 0)  # loads the compiled code
     seconds: list[float] = []
     while len(seconds) < _TIMED_BLOCKS and sum(seconds) < _TIMED_SECONDS:
-        block = len(seconds) % config.link.blocks
-        taps, symbols = simulator.known_taps(block), config.payload(block)
+        block, lead_in = len(seconds) % config.link.blocks, simulator.lead_in
+        taps, symbols = simulator.known_taps(block), config.payload(block, lead_in)
         began = time.process_time()
-        config.design(taps, symbols)
+        config.design(taps, symbols, lead_in)
         seconds.append(time.process_time() - began)
     slots = config.link.slots_per_block
-    delay = method.delay(len(taps), config.options()) if method.delay else None
+    delay = config.sender(taps, simulator.lead_in).delay if method.engine else None
     return {
         "microseconds_per_slot": 1e6 * statistics.median(seconds) / slots,
         "delay_slots": min(slots if delay is None else delay, slots - 1),
@@ -181,13 +166,17 @@ def _lists(config: Config) -> dict[str, list[Any]]:
 
 
 def run_comparison(
-    config: Config, out: Path | None, workers: int | None, scheduler: str | None
+    config: Config,
+    out: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    cases: Callable[[Config], Cases] = channel_cases,
 ) -> list[Row]:
     """Write `compare.csv`, its plot and its report to `out`, and give the rows."""
     config = config.resuming(out)
     lists = _lists(config)
     snrs_db = lists[SNR]
-    entries = _entries(config.model_copy(update={"sweep": {}}), lists)
+    entries = _entries(cases(config.model_copy(update={"sweep": {}})), lists)
     # Bad input is found before anything runs.
     entries[0].points(snrs_db)
     plan = make_plan([point for entry in entries for point in entry.points(snrs_db[:1])])

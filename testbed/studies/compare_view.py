@@ -86,7 +86,7 @@ def _plot(channels: Sequence[Sequence[Row]], stem: Path, caption: str) -> Path:
     span_db = min(found, default=0) - 1, max(found, default=0) + 1
     columns = min(len(channels), _COLUMNS)
     lines = -(-len(channels) // columns)
-    figure = new_figure(5.6 * columns, (0.9 + 0.17 * len(channels[0])) * lines)
+    figure = new_figure(5.6 * columns, (0.9 + 0.17 * max(map(len, channels))) * lines)
     for index, rows in enumerate(channels, start=1):
         _panel(figure.add_subplot(lines, columns, index), rows, span_db)
     return save(footnote(figure, caption), stem)[0]
@@ -97,19 +97,28 @@ def show(summary: Sequence[Row], plan: Plan, folder: Path) -> None:
     channels: dict[str, list[Row]] = {}
     for row in summary:
         channels.setdefault(row["channel"], []).append(row)
-    link = plan.points[0].experiment.link
+    link, gain = plan.points[0].experiment.link, plan.points[0].experiment.receiver.gain
     setting = (
         f"The SNR for BER {summary[0]['target_ber']:g} with {link.antennas} antennas, "
-        f"{link.users} users and {link.order}-PSK, over at most {link.blocks:,} blocks of "
-        f"{link.slots_per_block:,} slots. Delay is in slots. Steady leaves out a block's first "
-        "taps - 1 slots. Names in brackets are bounds, not one-bit signals."
+        f"{link.users} users and {link.constellation} unless a case names another, over at most "
+        f"{link.blocks:,} blocks of {link.slots_per_block:,} slots. Delay is in slots. Steady "
+        "leaves out a block's first taps - 1 slots. Names in brackets are bounds."
+        + f" QAM has the {gain} gain."
+        * any("QAM" in name for name in channels)
     )
     origin = f"Simulated: {'; '.join(plan.simulated)}. Nothing went through a radio."
     plot = _plot(list(channels.values()), folder / "compare", f"Simulated. {setting}")
-    sections = [Section("All channels", setting, plot)]
+    sections = [Section("All cases", setting, plot)]
     for name, rows in channels.items():
         sections.append(Section(name, table=(table := _table(rows))))
         print_table([[name, *table[0][1:]], *table[1:]])
+    best = [["case", "best one-bit method", "SNR (dB)", "95% interval"]]
+    for name, rows in channels.items():
+        if reached := [row for row in rows if row["one_bit"] and row["snr_db"] is not None]:
+            row = min(reached, key=lambda row: row["snr_db"])
+            best.append([name, _name(row), *snr_cells(row)])
+    sections.insert(0, Section("The best method in each case", table=best))
+    print_table(best)
     page = Page("Comparison of methods", "complete", None, origin, plan.warnings, sections)
     report = write_page(page, folder)
     info(f"\n{setting}\nAll simulated; nothing went through a radio. Report: {report}")

@@ -20,7 +20,7 @@ from testbed.system.terminal import info
 
 _AXIS_LABELS = {
     "channel.pilot_snr_db": "Pilot SNR (dB)",
-    "channel.age_slots": "Age of the known taps (slots)",
+    "channel.age_slots": "Age of the CSI (slots)",
 }
 
 
@@ -91,10 +91,11 @@ def run_study(config: Config, out: Path | None, workers: int | None) -> None:
         for key, part in parts.items():
             records[key], _ = measure(grid(part), folder / key, workers=workers, config=part)
             draw(folder / key)
-        base = config.sized()
+        base = config.with_values({METHOD: "zf"}).sized()  # its CSI is every tap
         caption = (
             f"BER at an SNR of {base.link.snr_db:g} dB, with each key varied alone. "
-            f"Simulated: {', '.join(base.simulator().describe())}. Nothing went through a radio."
+            f"Simulated: {', '.join(base.describe(base.simulator()))}. "
+            "Nothing went through a radio."
         )
         text = "\n\n".join(
             [

@@ -45,17 +45,19 @@ def test_with_everything_on_samples_depend_only_on_the_seed_and_the_block(oscill
         "tdl-c", {"channel.model": "tdl-d", "impairments.oscillators": oscillators}
     )
 
+    slots = config.simulator().slots
+
     def heard(blocks, cuts):
         radio = Loopback(config.simulator(), 10)
         for block in blocks:
             radio.sound(block)[:] = 0
             radio.begin(block)
-            samples = pushed(radio.transmit, one_bit(256, 64), cuts)
+            samples = pushed(radio.transmit, one_bit(slots, 64), cuts)
         return samples
 
     whole = heard([3], [])
-    assert whole.shape == (256, 4)
-    for cuts in (range(256), [0, 1, 1, 100, 255]):
+    assert whole.shape == (slots, 4)
+    for cuts in (range(slots), [0, 1, 1, 100, 255]):
         assert heard([0, 3, 20, 3], cuts) == pytest.approx(whole, rel=1e-6)
     assert not np.allclose(heard([4], []), whole)
 

@@ -5,6 +5,7 @@ from support import onebit
 
 import testbed
 from testbed.config import load_config
+from testbed.studies.cases import waveform_cases
 from testbed.studies.compare import run_comparison
 
 QUICK = {
@@ -21,7 +22,7 @@ def compare(out, methods, **more):
     return run_comparison(load_config("compare", settings), out, 1, None)
 
 
-def test_a_rival_keeps_its_best_design_and_a_miss_is_shown(tmp_path):
+def test_a_baseline_keeps_its_best_design_and_a_miss_is_shown(tmp_path):
     out, own = tmp_path / "out", {"link.warmup_slots": 2}
     methods = ["horizon", "qcm", "mf", "zf-ideal"]
     compare(out, methods, **own)
@@ -58,12 +59,13 @@ def test_a_rival_keeps_its_best_design_and_a_miss_is_shown(tmp_path):
 
 def test_the_command_covers_every_kind_of_channel(tmp_path):
     settings = {**QUICK, "sweep.precoder.method": '["zf-ideal"]'}
+    settings["sweep.link.snr_db"] = [0, 4, 8, 12, 20, 30]
     words = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
     done = onebit("compare", *words, "--workers", 1, "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     assert "TDL-C" in done.stdout
     with (tmp_path / "compare.csv").open() as file:
-        assert len({row["snr_db"] for row in csv.DictReader(file)}) == 6
+        assert len({row["snr_db"] for row in csv.DictReader(file)}) == 8
 
 
 @pytest.mark.parametrize(
@@ -72,7 +74,7 @@ def test_the_command_covers_every_kind_of_channel(tmp_path):
         ({"sweep.link.order": [4, 8]}, "cannot sweep link.order"),
         ({"link.snr_db": 5}, "no single link.snr_db"),
         ({"precoder.design_snr_db": 5}, "leave that key out"),
-        ({"link.slots_per_block": 4}, "make link.slots_per_block at least"),
+        ({"link.slots_per_block": 2}, "make link.slots_per_block at least"),
         ({"sweep.precoder.method": ["horizn"]}, "did you mean 'horizon'"),
         ({"radio.backend": "pluto"}, "simulated"),
     ],
@@ -87,3 +89,14 @@ def test_other_results_are_not_overwritten(tmp_path):
     (tmp_path / "compare.csv").write_text("mine")
     with pytest.raises(ValueError, match="not empty"):
         compare(tmp_path, ["mf"])
+
+
+@pytest.mark.parametrize("model", ["rayleigh", "epa"])
+def test_waveforms_are_compared_at_one_bit_rate_on_the_same_channels(model):
+    base = load_config("waveforms", {"channel.model": model}).model_copy(update={"sweep": {}})
+    configs = [case.sized() for _, case in waveform_cases(base)]
+    simulators = [config.simulator() for config in configs]
+    assert [config.link.waveform for config in configs] == ["single-carrier", "ofdm", "ofdm"]
+    assert len({config.counted_bits for config in configs}) == 1
+    assert len({simulator.slots for simulator in simulators}) == 1
+    assert len({simulator.true_taps(3).tobytes() for simulator in simulators}) == 1
