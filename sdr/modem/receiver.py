@@ -24,16 +24,16 @@ from sdr.modem.frame import (
 )
 
 MAX_CLOCK_OFFSET = 200e-6
-LEAD = 80
-"""Symbols kept before a burst, and after the start of its repeat."""
-
+_LEAD = 80  # symbols kept before a burst, and after the start of its repeat
 _SETTLING = 1024  # samples at the start of a capture that are not trusted
 _EDGE = 128  # the matched filter's reach in samples
 _PAST, _FUTURE = 24, 12  # the equaliser's reach in symbols
 _TAPS = 2 * (_PAST + _FUTURE)
 _TOLERATED_ERROR = 0.01  # of the power of a group of known symbols, whatever the noise
 _MOST_ERROR = 0.2  # an SNR of 6 dB: below that, noise cannot be told from lost samples
-_BEFORE = LEAD * SAMPLES_PER_SYMBOL + _EDGE
+_BEFORE = _LEAD * SAMPLES_PER_SYMBOL + _EDGE
+UNUSED_START = _SETTLING + _BEFORE
+"""A burst that begins in this many first samples of a capture is not found."""
 
 
 class MissedBurst(Exception):
@@ -46,14 +46,13 @@ class MissedBurst(Exception):
 
 @dataclass(frozen=True)
 class Burst:
-    """A burst as it was heard."""
+    """A burst as it was received."""
 
     payload: Complex
     """The first antenna's symbols after the equaliser, near ±1±1j, [symbol]."""
 
-    samples: Samples
-    """Before the equaliser, [channel, half symbol], on the sender's carrier and clock.
-    Symbol i of the frame is near index 2 (LEAD + i)."""
+    snr_db: float
+    """Of the preamble after the equaliser."""
 
     carrier_offset: float
     """In cycles a sample."""
@@ -71,15 +70,24 @@ def _span(frame: Frame) -> int:
     return frame.samples + (PREAMBLE + NUMBER) * SAMPLES_PER_SYMBOL + 2 * (_BEFORE + _drift(frame))
 
 
-def capture_length(payload_symbols: int) -> int:
-    """Samples that are sure to hold a whole burst and the start of its repeat; a multiple of 8."""
+def capture_length(payload_symbols: int, starts: int | None = None) -> int:
+    """Samples that are sure to hold a whole burst and the start of its repeat; a multiple of 8.
+
+    The burst begins within `starts` samples after UNUSED_START; by default, within one period.
+    """
     frame = frame_for(payload_symbols)
-    return -(-(_SETTLING + frame.samples + _drift(frame) + _span(frame)) // 8) * 8
+    starts = starts or frame.samples + _drift(frame)
+    return -(-(_SETTLING + starts + _span(frame)) // 8) * 8
+
+
+def matched(baseband: Samples) -> Samples:
+    """[channel, sample] through the filter that is matched to the pulse."""
+    return sync.filtered(baseband, pulse_spectrum(16 * _EDGE), _EDGE, _EDGE)
 
 
 def _on_senders_clock(window: Samples, channel: int, frame: Frame) -> tuple[Samples, float]:
     """Matched filter, then two samples a symbol. The time between preambles gives the clock."""
-    filtered = sync.filtered(window, pulse_spectrum(16 * _EDGE), _EDGE, _EDGE)
+    filtered = matched(window)
     length, drift = PREAMBLE * SAMPLES_PER_SYMBOL, _drift(frame)
     earliest = _BEFORE + frame.samples - drift
     late, _ = sync.locate(
@@ -87,7 +95,7 @@ def _on_senders_clock(window: Samples, channel: int, frame: Frame) -> tuple[Samp
         filtered[None, channel, earliest : earliest + length + 2 * drift],
     )
     stretch = 1 + (late - drift) / frame.samples
-    halves = np.arange(-2 * LEAD, 2 * (frame.symbols + PREAMBLE + NUMBER + LEAD))
+    halves = np.arange(-2 * _LEAD, 2 * (frame.symbols + PREAMBLE + NUMBER + _LEAD))
     return sync.interpolate(
         filtered, _BEFORE + halves * (stretch * SAMPLES_PER_SYMBOL / 2)
     ), stretch
@@ -95,7 +103,7 @@ def _on_senders_clock(window: Samples, channel: int, frame: Frame) -> tuple[Samp
 
 def _rows(samples: Samples, at: Ints) -> Samples:
     """What the equaliser sees for the symbols `at`, [..., tap]."""
-    return np.asarray(sliding_window_view(samples, _TAPS)[2 * (at + LEAD - _PAST)])
+    return np.asarray(sliding_window_view(samples, _TAPS)[2 * (at + _LEAD - _PAST)])
 
 
 def _train(samples: Samples, at: Ints, wanted: Samples) -> tuple[Samples, float]:
@@ -120,34 +128,34 @@ def _track_phase(samples: Samples, taps: Samples, frame: Frame) -> tuple[Samples
     """The rotation that undoes the phase seen at each group of known symbols, and its slope."""
     at = _known_groups(frame)
     seen = ((_rows(samples, at) @ taps) * frame.known[at % frame.symbols].conj()).sum(axis=1)
-    times, phase = 2 * (LEAD + at.mean(axis=1)), np.unwrap(np.angle(seen))
+    times, phase = 2 * (_LEAD + at.mean(axis=1)), np.unwrap(np.angle(seen))
     if np.abs(np.diff(phase)).max() > np.pi / 4:  # one lost sample turns it by pi / 2
         raise MissedBurst("broken")
-    angle = np.interp(np.arange(len(samples)), times, phase).astype(np.float32)
-    rotation = np.empty(len(samples), np.complex64)
-    rotation.real, rotation.imag = np.cos(angle), -np.sin(angle)
+    rotation = sync.phasor(-np.interp(np.arange(len(samples)), times, phase))
     per_half_symbol = (phase[-1] - phase[0]) / (times[-1] - times[0]) / (2 * np.pi)
     return rotation, float(per_half_symbol * 2 / SAMPLES_PER_SYMBOL)
 
 
 def _equalise(samples: Samples, taps: Samples) -> Samples:
     """Every symbol from the frame's first on."""
-    tail = samples[2 * (LEAD - _PAST) :]
+    tail = samples[2 * (_LEAD - _PAST) :]
     even, odd = (np.convolve(tail[i::2], taps[i::2][::-1], "valid") for i in (0, 1))
     return np.asarray(even + odd)
 
 
-def demodulate(capture: Samples, payload_symbols: int, number: int) -> Burst:
+def demodulate(
+    capture: Samples, payload_symbols: int, number: int, starts: int | None = None
+) -> Burst:
     """Burst `number` out of `capture_length` samples of its repeats, [channel, sample].
 
     Raises:
         MissedBurst: There is no burst, another one, or one with samples missing.
     """
     frame = frame_for(payload_symbols)
-    if capture.shape[1] < capture_length(payload_symbols):
+    if capture.shape[1] < capture_length(payload_symbols, starts):
         raise MissedBurst("broken")
     channel, start, offset = sync.find_preamble(
-        capture[:, _SETTLING + _BEFORE :], frame.samples + _drift(frame)
+        capture[:, UNUSED_START:], starts or frame.samples + _drift(frame)
     )
     window = capture[:, _SETTLING + start :][:, : _span(frame)]
     window = window - window.mean(axis=1, keepdims=True)
@@ -168,7 +176,7 @@ def demodulate(capture: Samples, payload_symbols: int, number: int) -> Burst:
     symbols = _equalise(samples[channel], _train(samples[channel], both, wanted)[0])
     symbols /= np.vdot(wanted, symbols[both]) / (2 * len(both))  # least squares shrinks them
 
-    # Lost samples or a blast of interference spare one preamble, which shows the true noise.
+    # Lost samples or brief interference leave one preamble whole, which shows the true noise.
     noise = min(noise, _train(samples[channel], first + frame.symbols, frame.known[first])[1])
     at = _known_groups(frame)
     errors = np.mean(np.abs(symbols[at] - frame.known[at % frame.symbols]) ** 2, axis=1) / 2
@@ -180,4 +188,5 @@ def demodulate(capture: Samples, payload_symbols: int, number: int) -> Burst:
         if not np.vdot(signature, field[:NUMBER]).real / (2 * NUMBER) > 0.6:
             raise MissedBurst("stale")
     payload = symbols[frame.payload_at[:payload_symbols]].astype(np.complex128)
-    return Burst(payload, samples, offset + residual_offset, 1 / stretch - 1)
+    snr_db = float(10 * np.log10((1 - noise) / max(noise, 1e-12)))
+    return Burst(payload, snr_db, offset + residual_offset, 1 / stretch - 1)

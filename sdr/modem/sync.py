@@ -18,6 +18,14 @@ def tone(cycles_per_sample: float, count: int) -> Samples:
     return np.asarray(np.outer(coarse, fine).ravel()[:count])
 
 
+def phasor(angles: Floats) -> Samples:
+    """exp(j angles) in single precision, which is several times faster than `np.exp`."""
+    single = angles.astype(np.float32)
+    values = np.empty(angles.shape, np.complex64)
+    values.real, values.imag = np.cos(single), np.sin(single)
+    return values
+
+
 def filtered(samples: Samples, response: NDArray[np.inexact], before: int, after: int) -> Samples:
     """[channel, sample] through a filter that reaches `before` samples back and `after` ahead.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol
 
 from precoder.arrays import Complex, Samples
@@ -20,6 +21,9 @@ class Hooks:
 
     check: Callable[[], None] = lambda: None
     """Raises when the run must stop. A radio calls it between the steps of slow work."""
+
+    folder: Path | None = None
+    """Where the radio may save what it measures."""
 
 
 class Radio(Protocol):

@@ -1,67 +1,73 @@
-"""The `[radio]` section of the config."""
+"""The `[radio]` section of the config: the keys that all radios share, and each radio's own."""
 
-import contextlib
-import ipaddress
-import re
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from precoder.names import choose
+from sdr.radios.pluto.settings import PlutoSettings, check_pluto_ranges
+from sdr.radios.soapy.settings import SoapySettings, parse_args
 from sdr.settings import Count, Settings, one_of
 
-BACKENDS = {"pluto": "sdr.radios.pluto.modes"}
-"""The module of each real radio, imported only when it is used; see `sdr.radios.registry`."""
+BACKENDS = {
+    "pluto": "sdr.radios.pluto.transceiver:Pluto",
+    "soapy": "sdr.radios.soapy.transceiver:Soapy",
+}
+"""The Transceiver of each real radio, imported only when it is used."""
 
 
-def check_uri(uri: str) -> str:
-    """`uri` as libiio wants it, if it names a radio without a search of the network.
-
-    libiio searches when the host is empty, and asks by mDNS for any name that DNS does not know.
-
-    >>> check_uri(" USB:1.4.5")
-    'usb:1.4.5'
-    """
-    plain = uri.strip().lower()
-    if re.fullmatch(r"usb:([0-9]{1,3}(\.[0-9]{1,3}){1,2})?", plain):
-        return plain
-    if match := re.fullmatch(r"ip:([0-9.]+)(?::([1-9][0-9]{0,4}))?", plain):
-        with contextlib.suppress(ValueError):
-            address = ipaddress.IPv4Address(match[1])
-            one_host = not (address.is_unspecified or address.is_multicast or address.is_reserved)
-            if one_host and int(match[2] or 1) < 2**16:
-                return plain
-    raise ValueError(
-        f"{uri!r:.80} does not name one radio. Use usb:, usb:BUS.DEVICE.INTERFACE or "
-        "ip:ADDRESS[:PORT] with a numeric IPv4 address; a host name or an empty one "
-        "would make libiio search the network"
-    )
+def _backend(name: object) -> str:
+    if isinstance(name, str):
+        if name.strip().lower().endswith(".py"):
+            raise ValueError(f"name the class too, as in '{name}:MyRadio'")
+        if name.rpartition(":")[0].lower().endswith(".py"):
+            return name.strip()
+    return choose(name, ("loopback", *BACKENDS), "radio backend")
 
 
-Uri = Annotated[str, AfterValidator(check_uri)]
+class _CommonSettings(Settings):
+    backend: Annotated[str, BeforeValidator(_backend)] = "loopback"
+    """`loopback` (a simulated radio, which ignores the other keys), `pluto`, `soapy`, or
+    `FILE.py:CLASS` for your own `sdr.Transceiver`."""
 
-
-class RadioSettings(Settings):
-    """Which radio carries the slots, and how it is tuned.
-
-    The ranges are the widest of any Pluto. The driver checks them again against the device.
-    """
-
-    backend: Annotated[str, one_of("radio backend", "loopback", *BACKENDS)] = "loopback"
-    uri: Uri = "usb:"
-    rx_uri: Uri | None = None
     mode: Annotated[str, one_of("radio mode", "virtual-array", "direct")] = "virtual-array"
-    carrier_hz: Count = Field(default=2_475_000_000, ge=70_000_000, le=6_000_000_000)
-    sample_rate_hz: Count = Field(default=8_000_000, ge=521_000, le=61_440_000)
-    bandwidth_hz: Count | None = Field(default=None, ge=200_000, le=20_000_000)
-    tx_gain_db: float = Field(default=-20.0, ge=-89.75, le=0)
-    rx_gain_db: Count | None = Field(default=None, ge=-10, le=73)
+    """`virtual-array` sends each antenna's stream through one transmitter in turn, and simulates
+    the channel. `direct` sends from real antennas at once, through the real channel."""
+
+    carrier_hz: Count = Field(default=2_475_000_000, ge=100_000, le=10**12)
+    """The signal lies between 0.09 and 0.41 of the sample rate above this frequency."""
+
+    sample_rate_hz: Count = Field(default=8_000_000, ge=100_000, le=10**10)
+    """A slot takes four samples."""
+
+    bandwidth_hz: Count | None = Field(default=None, ge=100_000, le=10**10)
+    """The width of the analogue filters; by default, the sample rate."""
+
+    tx_gain_db: float = Field(default=-20.0, ge=-150, le=0)
+    """In dB relative to the radio's highest gain. A Pluto is raised to this gain. Other radios
+    stop below it once the SNR is 35 dB."""
+
+    rx_gain_db: Count | None = Field(default=None, ge=-100, le=150)
+    """On the device's own scale. By default it is chosen once, to leave room for the peaks."""
+
     resends: Count = Field(default=3, ge=0, le=20)
+    """How often a missed burst is sent again before it counts as lost."""
+
+    save_channels: bool | None = None
+    """In `direct` mode, save every sounding in `channels.npy` in the run's folder."""
+
+
+class RadioSettings(SoapySettings, PlutoSettings, _CommonSettings):
+    """Which radio carries the slots, and how it is tuned."""
 
     @model_validator(mode="after")
-    def _two_radios_differ(self) -> Self:
-        if self.rx_uri == self.uri:
-            raise ValueError(
-                "rx_uri is the same as uri. Leave it out for one radio; for two, "
-                "give each its own URI (`onebit doctor` lists those on USB)"
-            )
+    def _suits_the_radio(self) -> Self:
+        if self.backend == "pluto":
+            check_pluto_ranges(vars(self))
+        if self.backend == "soapy":
+            for key in ("args", "rx_args"):
+                if (text := getattr(self, key)) is not None:
+                    parse_args(text, key)
+        if self.save_channels and self.mode != "direct" and self.backend != "loopback":
+            raise ValueError('only mode = "direct" sounds a channel; set save_channels = false')
         return self

@@ -1,4 +1,4 @@
-"""The commands for the Pluto and the set-up."""
+"""The commands that check a radio and emulate one."""
 
 from typing import Annotated
 
@@ -58,6 +58,23 @@ def emulate_pluto(
     freeze_after: Annotated[
         int | None, typer.Option(metavar="BURSTS", help="Stop answering after this many.")
     ] = None,
+    timeout_after: Annotated[
+        int | None, typer.Option(metavar="BURSTS", help="Time one read out after this many.")
+    ] = None,
+    eio_after: Annotated[
+        int | None, typer.Option(metavar="BURSTS", help="Refuse one TX buffer after this many.")
+    ] = None,
+    stall_after: Annotated[
+        int | None, typer.Option(metavar="BURSTS", help="Stall once, for 2.5 s, after this many.")
+    ] = None,
+    calibration_s: Annotated[
+        float, typer.Option(help="Seconds that each change of frequency, rate or bandwidth takes.")
+    ] = 0.0,
+    asleep: Annotated[bool, typer.Option("--asleep", help="Start in the sleep state.")] = False,
+    tdd: Annotated[bool, typer.Option("--tdd", help="Be set up for TDD, not FDD.")] = False,
+    lvds: Annotated[
+        bool, typer.Option("--lvds", help="Allow 61.44 MS/s on two channels, as LVDS boards do.")
+    ] = False,
     seed: Annotated[int, typer.Option(help="Of the delays, phases, noise and glitches.")] = 1,
 ) -> None:
     """Serve an emulated ADALM-Pluto on loopback, for the real libiio to talk to."""

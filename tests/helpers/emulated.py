@@ -32,7 +32,8 @@ def uris_of(bench):
 
 
 def config_for(bench, preset="pluto", **settings):
-    settings |= uris_of(bench)
+    # In config format 1, a block in direct mode has no lead-in.
+    settings = ({"format": 1} if preset == "pluto-direct" else {}) | settings | uris_of(bench)
     return load_config(preset, {key.replace("__", "."): v for key, v in settings.items()})
 
 
@@ -42,7 +43,7 @@ def radio_for(config, **hooks):
 
 
 def random_stream(config, seed=0):
-    shape = (config.link.slots_per_block, 2 * config.link.antennas)
+    shape = (config.simulator().slots, 2 * config.link.antennas)
     return np.random.default_rng(seed).choice([-1.0, 1.0], shape).view(complex)
 
 
@@ -57,6 +58,7 @@ def is_silent(bench):
     return all(
         set(radio.chip.tx.gains_db) == {-89.75}
         and not radio.buffers
+        and radio.chip.tx.powered_down
         and not any(tone.raw for tone in radio.chip.tones)
         for radio in bench.radios
     )

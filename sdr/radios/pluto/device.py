@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import math
 import re
 import time
 import traceback
@@ -13,13 +14,17 @@ import numpy as np
 from precoder.arrays import Samples
 from sdr.radios.base import RadioError
 from sdr.radios.pluto import libiio
+from sdr.radios.pluto.settings import RANGES
 from sdr.radios.settings import RadioSettings
+from sdr.radios.transceiver import TransferError
+from sdr.radios.watchdog import Watchdog
 
-SILENT_DB = -89.75
-ADC_FULL_SCALE = 2048
+SILENT_DB = RANGES["tx_gain_db"][0]
 EMULATOR_ATTRIBUTE = "onebit,emulator"
-_DAC_SCALE = 2**14
-_MAX_BANDWIDTH_HZ = 20_000_000  # the device advertises more, and clamps without a word
+_ADC_FULL_SCALE, _DAC_SCALE = 2048, 2**14
+_PROMPT_S = 1.0  # a failure within this time is no time-out
+_RECONNECT_S = 3.0
+_RX_LO, _TX_LO = "altvoltage0", "altvoltage1"
 _PHY, _DAC, _ADC = "ad9361-phy", "cf-ad9361-dds-core-lpc", "cf-ad9361-lpc"
 
 
@@ -37,16 +42,12 @@ class Device:
     """An open Pluto. Opening it changes nothing on it; every failure is a RadioError."""
 
     def __init__(self, uri: str) -> None:
-        adi = libiio.load("adi")
         self.uri = uri  # the context's own copy loses the port
-        self._context = libiio.open_context(uri)
-        self._phy, self._dac, self._adc = map(self._context.find_device, (_PHY, _DAC, _ADC))
-        if None in (self._phy, self._dac, self._adc):
-            raise RadioError(f"the IIO device at {uri} is not a Pluto. Check radio.uri")
-        # `adi.ad9361` accepts a one-channel radio, and fails only when samples flow.
-        second = self._dac.find_channel("voltage2", True) and self._adc.find_channel("voltage2")
-        self.channels = 2 if second else 1
-        self._sdr = (adi.ad9361 if second else adi.Pluto)(self._context)
+        self._failure: str | None = None
+        self._slow = False  # whether the last failure was a time-out
+        self._reconnected_at = -math.inf
+        self._timeout_ms: int | None = None
+        self._adopt(libiio.open_context(uri))
         facts = self._context.attrs
         self.emulated = EMULATOR_ATTRIBUTE in facts
         self.facts = {
@@ -57,32 +58,73 @@ class Device:
             "channels": self.channels,
             "emulated": self.emulated,
         }
-        self._lost_at: float | None = None
-        self._asked_at = 0.0
+
+    def _connect_again(self) -> None:
+        """libiio would wait 5 s for a silent radio, which is too long after another time-out."""
+        self._adopt(Watchdog.once(lambda: libiio.open_context(self.uri), _RECONNECT_S))
+        self._failure, self._slow, self._reconnected_at = None, False, time.monotonic()
+
+    def _adopt(self, context: Any) -> None:
+        adi, self._context = libiio.load("adi"), context
+        self._phy, self._dac, self._adc = map(self._context.find_device, (_PHY, _DAC, _ADC))
+        if None in (self._phy, self._dac, self._adc):
+            raise RadioError(f"the IIO device at {self.uri} is not a Pluto. Check radio.uri")
+        # `adi.ad9361` accepts a one-channel radio, and fails only when samples flow.
+        second = self._dac.find_channel("voltage2", True) and self._adc.find_channel("voltage2")
+        self.channels = 2 if second else 1
+        self._sdr = (adi.ad9361 if second else adi.Pluto)(self._context)
 
     @contextlib.contextmanager
     def _talking(self, about: str) -> Iterator[None]:
-        self._asked_at = time.monotonic()
+        """Turn libiio's errors into RadioError, or into TransferError if a retry may help."""
+        asked_at = time.monotonic()
         try:
             yield
         except BaseException as error:
             # The failed call's frames hold its buffer, which must not outlive the context.
             traceback.clear_frames(error.__traceback__)
-            if not isinstance(error, Exception):
+            if isinstance(error, RadioError) or not isinstance(error, Exception):
                 raise
+            who = f"the Pluto at {self.uri}"
             if not isinstance(error, OSError):  # pyadi-iio found an attribute missing or odd
                 trouble = f"gave {error!r} during {about}. Update its firmware"
             elif error.errno in (errno.EINVAL, errno.EOPNOTSUPP):
-                trouble = f"refused {about}. See the ranges in docs/pluto.md"
+                trouble = f"refused {about}. Choose a value that it supports"
             elif error.errno == errno.EBUSY:
                 trouble = f"is too busy for {about}. Close the other program that is using it"
+                if asked_at - self._reconnected_at < _PROMPT_S:  # with our old connection's buffer
+                    raise TransferError("busy", f"{who} {trouble}") from None
             else:
-                self._lost_at = self._lost_at or self._asked_at
-                trouble = (
+                self._slow = time.monotonic() - asked_at > _PROMPT_S
+                self._failure = trouble = (
                     f"was lost during {about}: {libiio.cause(error)}. "
                     "Was it unplugged? Check its USB cable and power"
                 )
-            raise RadioError(f"the Pluto at {self.uri} {trouble}") from None
+                # A radio that hangs up has restarted or gone, and its settings with it.
+                if self._slow or error.errno == errno.ETIMEDOUT:
+                    raise TransferError("timeout", f"{who} {trouble}") from None
+                if error.errno in (errno.EIO, errno.EAGAIN, errno.ENOMEM):
+                    raise TransferError("io", f"{who} {trouble}") from None
+            raise RadioError(f"{who} {trouble}") from None
+
+    def reconnect_if_failed(self) -> None:
+        """Make a new connection: on the old one, a late answer could be taken for the next."""
+        if not (failure := self._failure):
+            return
+        self.release()
+        began = time.monotonic()
+        try:
+            self._connect_again()
+        except RadioError:
+            self._slow = time.monotonic() - began > _PROMPT_S
+            raise RadioError(f"the Pluto at {self.uri} {failure}") from None
+        if self._timeout_ms is None:
+            return  # it has not been tuned yet
+        with self._talking("a new connection"):
+            self._context.set_timeout(self._timeout_ms)
+            restarted = self._sdr.tx_lo != self._tx_lo_hz
+        if restarted:
+            raise RadioError(f"the Pluto at {self.uri} has lost its settings. Check its power")
 
     def _set(self, name: str, value: float, key: str, tolerance: float) -> None:
         """Write a property and read it back, since some writes are dropped or clamped."""
@@ -111,27 +153,49 @@ class Device:
                 f"Choose from {limits[0]:,.0f} to {limits[1]:,.0f}"
             )
 
-    def tune(self, settings: RadioSettings, check: Callable[[], None]) -> None:
+    def _wake(self) -> None:
+        """Bring the radio to its working state at the lowest TX gain."""
+        attributes = self._phy.attrs
+        with self._talking("its wake-up"):
+            # Asleep it refuses a gain. In `alert` it takes one, and does not yet transmit.
+            if "ensm_mode" in attributes and attributes["ensm_mode"].value.strip() == "sleep":
+                attributes["ensm_mode"].value = "alert"
+        self.set_tx_gain(SILENT_DB, self.channels)
+        with self._talking("its wake-up"):
+            try:
+                _ensure(attributes, "ensm_mode", "fdd")
+            except OSError as error:
+                if error.errno != errno.EINVAL:
+                    raise
+                raise RadioError(
+                    f"the Pluto at {self.uri} is in TDD mode, so it cannot send and receive at "
+                    "once. Plug it in again. If it starts in TDD mode, set the debug attributes "
+                    "adi,frequency-division-duplex-mode-enable and then initialize to 1"
+                ) from None
+
+    def tune(self, settings: RadioSettings, step: Callable[[], None]) -> None:
         """Set everything that matters, since settings outlive the program that made them."""
-        self.set_tx_gain(SILENT_DB, self.channels)  # first: tuning sends calibration tones
+        self._timeout_ms = None
+        self._wake()  # first: tuning sends calibration tones
         with self._talking("the reset of its settings"):
             self._sdr.loopback = 0
             _ensure(self._phy.debug_attrs, "bist_prbs", "0")
             _ensure(self._phy.debug_attrs, "bist_tone", "0", "0 0 0 0")
-            _ensure(self._phy.attrs, "ensm_mode", "fdd")
             # The DAC returns to its tone generators whenever no buffer feeds it.
             self._sdr.dds_scales = [0] * 4 * self.channels
             self._sdr.disable_dds()
-            for oscillator in ("altvoltage0", "altvoltage1"):
+            for oscillator in (_RX_LO, _TX_LO):
                 _ensure(self._phy.find_channel(oscillator, True).attrs, "powerdown", "0")
             for channel in range(self.channels):
                 setattr(self._sdr, f"gain_control_mode_chan{channel}", "manual")
 
         rate, carrier = settings.sample_rate_hz, settings.carrier_hz
-        bandwidth = settings.bandwidth_hz or min(rate, _MAX_BANDWIDTH_HZ)
-        for oscillator in ("altvoltage0", "altvoltage1"):
+        bandwidth = settings.bandwidth_hz or min(rate, RANGES["bandwidth_hz"][1])
+        for oscillator in (_RX_LO, _TX_LO):
             self._require("carrier_hz", carrier, self._range(oscillator, True, "frequency"))
-        self._require("sample_rate_hz", rate, (521_000, 61_440_000 / self.channels))
+        # The lowest rate that the device lists is the one without its FIR, which pyadi-iio loads.
+        if rates := self._range("voltage0", False, "sampling_frequency"):
+            self._require("sample_rate_hz", rate, (RANGES["sample_rate_hz"][0], rates[1]))
         for name, value, key in (
             ("sample_rate", rate, "sample_rate_hz"),
             ("rx_rf_bandwidth", bandwidth, "bandwidth_hz"),
@@ -139,7 +203,7 @@ class Device:
             ("rx_lo", carrier, "carrier_hz"),
             ("tx_lo", carrier, "carrier_hz"),
         ):
-            check()
+            step()
             self._set(name, value, key, tolerance=1e-5 * value)
         with self._talking("the bypass of its FPGA filters"):
             for converter, output in ((self._dac, True), (self._adc, False)):
@@ -155,7 +219,9 @@ class Device:
     def expect_captures(self, longest_s: float) -> None:
         """Shorten the time limit from the 5 s that tuning needs. The radio gets half of it."""
         with self._talking("the setting of a time limit"):
-            self._context.set_timeout(round(2000 + 2000 * longest_s))
+            self._tx_lo_hz = self._sdr.tx_lo
+            self._context.set_timeout(timeout_ms := round(2000 + 2000 * longest_s))
+        self._timeout_ms = timeout_ms
 
     def set_tx_gain(self, gain_db: float, antennas: int) -> None:
         """The gain of the first `antennas` transmitters."""
@@ -189,10 +255,12 @@ class Device:
 
     def stop_sending(self) -> None:
         """End the repeats."""
+        if self._failure and self._sdr._txbuf:
+            self._sdr._txbuf.cancel()  # or freeing it waits for an answer
         self._sdr.tx_destroy_buffer()
 
     def capture(self, count: int, users: int) -> Samples:
-        """The next `count` samples in ADC counts, [user, sample].
+        """The next `count` samples, [user, sample], where the full scale is 1.
 
         Each capture has a new buffer: an open one holds old blocks, and keeps its old length.
         """
@@ -201,47 +269,48 @@ class Device:
         with self._talking("a capture"):
             samples = self._sdr.rx()
             self._sdr.rx_destroy_buffer()
-        return np.atleast_2d(np.asarray(samples, np.complex64))
+        return np.atleast_2d(np.asarray(samples, np.complex64)) * np.float32(1 / _ADC_FULL_SCALE)
 
     def _silence(self) -> bool:
-        """Whether the gain is now at its least. Each step runs even if an earlier one failed."""
+        """Whether the gain is now at its lowest. Each step runs even if one was refused."""
+        oscillator = self._phy.find_channel(_TX_LO, True).attrs
         steps: list[Callable[[], object]] = [
             lambda: self.set_tx_gain(SILENT_DB, self.channels),
             self._free_buffers,
             self._sdr.disable_dds,
+            lambda: _ensure(oscillator, "powerdown", "1"),  # or a weak carrier remains
         ]
         done = []
         for step in steps:
             with contextlib.suppress(RadioError), self._talking("its silencing"):
                 step()
                 done.append(step)
+            if self._failure:  # the other steps would each wait as long
+                break
         return steps[0] in done
 
     def _free_buffers(self) -> None:
-        if self._lost_at is not None:
-            for buffer in (self._sdr._txbuf, self._sdr._rxbuf):
-                if buffer:
-                    buffer.cancel()  # or freeing it waits for an answer
-        self._sdr.tx_destroy_buffer()
+        if self._failure and self._sdr._rxbuf:
+            self._sdr._rxbuf.cancel()
+        self.stop_sending()
         self._sdr.rx_destroy_buffer()
 
     def release(self) -> None:
-        """Let go of the radio, after its buffers: libiio crashes if one outlives its context."""
-        self._free_buffers()
-        self._sdr.close()
+        """Free the radio, after its buffers: libiio crashes if one outlives its context."""
+        if self._sdr:
+            self._free_buffers()
+            self._sdr.close()
         self._sdr = self._phy = self._dac = self._adc = self._context = None
 
     def close(self) -> bool:
         """Silence and release the radio. Gives whether the radio confirmed its silence."""
-        if self._lost_at is not None:
-            with contextlib.suppress(OSError):
-                self._context.set_timeout(400)
-        silent = self._silence()
+        usable = self._sdr and not self._failure
+        untried = self._sdr and self._failure  # the failure may be this connection's alone
+        silent = bool(usable and self._silence())
         self.release()
-        # A quick failure may be the connection's alone; a slow one would be as slow again.
-        if not silent and time.monotonic() - (self._lost_at or self._asked_at) < 1:
+        if untried or (self._failure and not self._slow):
             with contextlib.suppress(RadioError):
-                again = Device(self.uri)
-                silent = again._silence()
-                again.release()
+                self._connect_again()
+                silent = self._silence()
+            self.release()
         return silent

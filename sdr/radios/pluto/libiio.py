@@ -1,6 +1,7 @@
 """Loading libiio and pyadi-iio, and reaching a Pluto, with a remedy for each way that fails."""
 
 import ctypes
+import ctypes.util
 import errno
 import importlib
 import os
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from sdr.radios.base import RadioError
-from sdr.radios.settings import check_uri
+from sdr.radios.pluto.settings import check_uri
 
 IIOD_PORT = 30431
 _SYSFS_USB, _DEV_USB = Path("/sys/bus/usb/devices"), Path("/dev/bus/usb")
@@ -18,7 +19,7 @@ _INSTALL_EXTRA = (
     "(`make pluto` does so)"
 )
 _INSTALL_LIBIIO = (
-    "Install libiio 0.x:\n"
+    "Install libiio 0.x, version 0.22 or later:\n"
     "  Debian, Ubuntu: sudo apt-get install libiio0\n"
     "  Fedora: sudo dnf install libiio\n"
     "  macOS: the 0.x package at https://github.com/analogdevicesinc/libiio/releases"
@@ -43,7 +44,21 @@ def load(name: str) -> Any:
         raise RadioError(f"cannot import {name} ({error}). {_INSTALL_EXTRA}") from None
     except (AttributeError, TypeError, OSError):
         # The binding looks its functions up at import, in whatever library it could find.
-        raise RadioError(f"libiio is missing, or is not version 0.x. {_INSTALL_LIBIIO}") from None
+        raise RadioError(f"{_why_no_libiio()}. {_INSTALL_LIBIIO}") from None
+
+
+def _why_no_libiio() -> str:
+    """pylibiio 0.25 needs `iio_device_get_label`, which libiio has from 0.22 on."""
+    if not (name := ctypes.util.find_library("iio")):
+        return "libiio is missing"
+    major, minor = ctypes.c_uint(), ctypes.c_uint()
+    try:
+        ctypes.CDLL(name).iio_library_get_version(ctypes.byref(major), ctypes.byref(minor), None)
+    except OSError as error:
+        return f"libiio cannot be loaded ({error})"
+    except AttributeError:
+        return "libiio is not version 0.x"
+    return f"libiio {major.value}.{minor.value} does not work with pyadi-iio"
 
 
 def usb_radios() -> dict[str, str]:

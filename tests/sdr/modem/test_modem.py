@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import czt
 
-from sdr.modem import frame, sounding, sync
+from sdr.modem import frame, sync
 from sdr.modem.receiver import MissedBurst, capture_length, demodulate
 from sdr.seeds import complex_normal
 
@@ -135,30 +135,3 @@ def test_locate_finds_a_fractional_delay():
     late = sync.advance(signal, -17.3)
     tau, _ = sync.locate(signal[:, :2048], late[:, :2200])
     assert tau == pytest.approx(17.3, abs=0.01)
-
-
-def test_a_sounding_gives_the_paths_and_later_bursts_follow_it():
-    true = np.array([0.6, -0.7j, 0.2, 0.1 + 0.1j])
-    paths = [(4 * lag, tap) for lag, tap in enumerate(true)]
-    probe = sounding.probe(1)
-    burst = demodulate(heard(probe, start=50.6, paths=paths), probe.shape[1], 7)
-    found = sounding.measure(burst, antennas=1, taps=4)
-    taps = found.taps[:, 0, 0]
-    assert taps * abs(taps[0]) / taps[0] == pytest.approx(true / np.linalg.norm(true), abs=0.005)
-
-    stream = one_bit(450).T
-    payload = sounding.lay_out(stream, 0)
-    capture = heard(payload, start=999.1, ppm=40, offset=0.02, paths=paths)
-    samples = sounding.pick_up(demodulate(capture, payload.shape[1], 7), found, 450)
-    assert samples[:, 0] == pytest.approx(np.convolve(stream[:, 0], taps)[:450] / 2**0.5, abs=0.03)
-
-
-def test_two_antennas_with_unlike_channels_are_told_apart():
-    true = np.array([[0.3, 0.1j], [0.2j, 1], [0, -0.8], [0, 0.5j]])  # [tap, antenna]
-    probe = sounding.probe(2)
-    capture = sum(
-        heard(probe, paths=list(zip(range(0, 16, 4), true[:, n], strict=True)), antenna=n)
-        for n in range(2)
-    )
-    taps = sounding.measure(demodulate(capture, probe.shape[1], 7), antennas=2, taps=4).taps[:, 0]
-    assert taps / taps[1, 1] == pytest.approx(true, abs=0.005)

@@ -111,7 +111,8 @@ class Air:
             reaches = listener is sender
         else:
             oscillators_run = not (sender.tx.powered_down or listener.rx.powered_down)
-            reaches = listener is self._chips[-1] and oscillators_run and not sender.loopback
+            working = oscillators_run and sender.mode == listener.mode == "fdd"
+            reaches = listener is self._chips[-1] and working and not sender.loopback
         return Moment(
             _tuning(sender, sender.tx, self.scene.ppm),
             _tuning(listener, listener.rx, 0),

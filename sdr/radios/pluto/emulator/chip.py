@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 
 from sdr.radios.pluto.device import EMULATOR_ATTRIBUTE
 from sdr.radios.pluto.emulator.protocol import Refusal
+from sdr.radios.pluto.emulator.scene import Scene
 
 PHY, DAC, ADC = "iio:device0", "iio:device2", "iio:device3"
 _NAMES = {PHY: "ad9361-phy", DAC: "cf-ad9361-dds-core-lpc", ADC: "cf-ad9361-lpc"}
@@ -70,8 +71,13 @@ class Tone:
 class Chip:
     """Starts as another program may have left it: a tone on, looped back, an oscillator off."""
 
-    def __init__(self, channels: int, serial: int) -> None:
-        self.channels, self._serial = channels, serial
+    def __init__(self, scene: Scene, serial: int) -> None:
+        self.channels = channels = scene.channels
+        self._serial = serial
+        self._modes = ("sleep", "wait", "alert", *(("rx", "tx") if scene.tdd else ("fdd",)))
+        self.mode = "sleep" if scene.asleep else self._modes[3]
+        # A CMOS interface carries two channels at half the rate. LVDS has no such limit.
+        self._top_rate_hz = 61_440_000 // (1 if scene.lvds else channels)
         self.tx = Side(2_450_000_000, [-10.0] * channels, powered_down=1)
         self.rx = Side(2_400_000_000, [71.0] * channels, fpga_factor=8)
         self.gain_modes = ["slow_attack"] * channels
@@ -91,6 +97,8 @@ class Chip:
     def write(self, device: str, scope: str, name: str, text: str) -> None:
         if (write := self._find(device, scope, name).write) is None:
             raise Refusal(errno.EACCES)
+        if self.mode == "sleep" and device == PHY and name != "ensm_mode":
+            raise Refusal
         write(text.strip("\0 \n"))
 
     def _find(self, device: str, scope: str, name: str) -> _Attribute:
@@ -119,13 +127,19 @@ class Chip:
         self._add(
             PHY,
             "",
-            ensm_mode=_Attribute(lambda: "fdd"),
+            ensm_mode=_Attribute(lambda: self.mode, self._set_mode),
+            ensm_mode_available=_Attribute(lambda: " ".join(self._modes)),
             tx_path_rates=_Attribute(self._path_rates),
             filter_fir_config=_Attribute(
                 lambda: "FIR Rx: {0},{1} Tx: {0},{1}".format(len(self.fir), self.fir_factor),
                 self._load_fir,
             ),
         )
+
+    def _set_mode(self, text: str) -> None:
+        if text not in self._modes:
+            raise Refusal
+        self.mode = text
 
     def _add_side(self, side: Side, direction: str, oscillator: str, advertised_hz: int) -> None:
         def tune(text: str) -> None:
@@ -149,6 +163,9 @@ class Chip:
                 rf_bandwidth=_Attribute(lambda: side.bandwidth_hz, set_bandwidth),
                 rf_bandwidth_available=_Attribute(lambda: f"[200000 1 {advertised_hz}]"),
                 sampling_frequency=_Attribute(lambda: self.rate_hz, self._set_rate),
+                sampling_frequency_available=_Attribute(
+                    lambda: f"[{self._least_rate_hz()} 1 {self._top_rate_hz}]"
+                ),
             )
 
     def _rx_gain_range(self) -> tuple[int, int]:
@@ -183,9 +200,11 @@ class Chip:
             gain_control_mode=_Attribute(lambda: self.gain_modes[channel], set_mode),
         )
 
+    def _least_rate_hz(self) -> int:
+        return _LEAST_RATE_HZ // (self.fir_factor if self.fir_on else 1)
+
     def _set_rate(self, text: str) -> None:
-        least_hz = _LEAST_RATE_HZ // (self.fir_factor if self.fir_on else 1)
-        asked = int(_number(text, least_hz, 61_440_000 / self.channels, whole=True))
+        asked = int(_number(text, self._least_rate_hz(), self._top_rate_hz, whole=True))
         self.rate_hz = asked - (asked % 3 == 2)  # the clock tree often misses by a hertz
 
     def _path_rates(self) -> str:

@@ -31,6 +31,14 @@ class Scene(Settings):
     """The chance that a cyclic buffer is refused once, as if the last were not yet freed."""
     unplug_after: int | None = Field(default=None, ge=0)
     freeze_after: int | None = Field(default=None, ge=0)
+    timeout_after: int | None = Field(default=None, ge=0)
+    eio_after: int | None = Field(default=None, ge=0)
+    stall_after: int | None = Field(default=None, ge=0)
+    stall_s: float = Field(default=2.5, ge=0, le=60)
+    calibration_s: float = Field(default=0.0, ge=0, le=60)
+    asleep: bool = False
+    tdd: bool = False
+    lvds: bool = False
 
     @model_validator(mode="after")
     def _an_offset_takes_two_crystals(self) -> Self:

@@ -4,18 +4,20 @@ import contextlib
 import errno
 import socket
 import threading
+import time
 from io import BufferedReader
 from typing import Self
 
 from sdr.radios.pluto.emulator import protocol
 from sdr.radios.pluto.emulator.air import Air
-from sdr.radios.pluto.emulator.chip import Chip
+from sdr.radios.pluto.emulator.chip import PHY, Chip
 from sdr.radios.pluto.emulator.protocol import Refusal, Request
 from sdr.radios.pluto.emulator.scene import Scene
 from sdr.radios.pluto.emulator.streams import Streams
 
 _HOST = "127.0.0.1"
 _MOST_CONNECTIONS = 32
+_CALIBRATED = ("frequency", "rf_bandwidth", "sampling_frequency")
 
 
 def _counted(content: bytes) -> bytes:
@@ -32,12 +34,13 @@ class Emulator:
     """The radios of a scene, each on its own port, served by threads until `unplug`."""
 
     def __init__(self, scene: Scene, port: int = 0) -> None:
-        chips = [Chip(scene.channels, serial) for serial in range(scene.radios)]
+        chips = [Chip(scene, serial) for serial in range(scene.radios)]
         self.air = Air(scene, chips)
         self.radios = [Streams(chips[0], self.air, None)]
         self.radios += [Streams(chip, self.air, self.radios[0]) for chip in chips[1:]]
         self._lock = threading.RLock()
         self._unplugged, self._frozen = threading.Event(), False
+        self._stalled_until = 0.0
         self._connections: set[socket.socket] = set()
         self._listeners: list[socket.socket] = []
         self._acceptors: list[threading.Thread] = []
@@ -104,6 +107,7 @@ class Emulator:
                     if self._frozen:
                         self._unplugged.wait()
                         return
+                    self._stall_on_cue(line)
                     try:
                         request = protocol.parse(line)
                         if request.verb == "EXIT":
@@ -128,6 +132,8 @@ class Emulator:
             text = _take(reader, request.count).decode("latin-1")
             with self._lock:
                 radio.chip.write(*place, text)
+            if request.device == PHY and request.attribute in _CALIBRATED:
+                self._unplugged.wait(self.air.scene.calibration_s)
             return b"%d\n" % request.count
         if request.verb == "WRITEBUF":
             with self._lock:
@@ -166,3 +172,12 @@ class Emulator:
             self.unplug()
         if scene.freeze_after is not None and pushes > scene.freeze_after:
             self._frozen = True
+
+    def _stall_on_cue(self, line: bytes) -> None:
+        """Once, from a read of samples on, answer no request for a while."""
+        scene = self.air.scene
+        due = scene.stall_after is not None and self.radios[0].pushes > scene.stall_after
+        if due and line.startswith(b"READBUF") and not self._stalled_until:
+            self._stalled_until = time.monotonic() + scene.stall_s
+        if (stall_s := self._stalled_until - time.monotonic()) > 0:
+            self._unplugged.wait(stall_s)

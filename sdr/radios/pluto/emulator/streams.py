@@ -33,12 +33,18 @@ class Streams:
         self.repeating: Words | None = None
         self._last_heard: Moment | None = None
         self._was_busy = False
+        self._errors_given: set[int] = set()
         self.pushes = 0
         self.push_gains_db: deque[float] = deque(maxlen=1000)
         """The first transmitter's gain at each of the latest pushes."""
 
     def _glitch(self) -> bool:
         return bool(self._rng.random() < self._air.scene.glitch_rate)
+
+    def _fail_once(self, after: int | None, code: int) -> None:
+        if after is not None and self._sender.pushes >= after and code not in self._errors_given:
+            self._errors_given.add(code)
+            raise Refusal(code)
 
     def _now(self) -> Moment:
         return self._air.moment(self.chip, self._sender.repeating)
@@ -58,6 +64,8 @@ class Streams:
             raise Refusal
         if request.count * 4 * channels > MAX_BUFFER_BYTES:
             raise Refusal(errno.ENOMEM)
+        if request.device == DAC:
+            self._fail_once(self._air.scene.eio_after, errno.EIO)
         # Now and then the last cyclic buffer has not been freed yet.
         late = self._rng.random() < self._air.scene.busy_rate
         self._was_busy = request.cyclic and late and not self._was_busy
@@ -101,6 +109,7 @@ class Streams:
 
     def refill(self, buffer: _Buffer, size: int) -> bytes:
         """The oldest block that waits, and now and then an old capture or one with a gap."""
+        self._fail_once(self._air.scene.timeout_after, errno.ETIMEDOUT)
         moment = buffer.queued.popleft()
         buffer.queued.append(self._now())
         if self._last_heard and self._glitch():

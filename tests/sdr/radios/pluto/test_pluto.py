@@ -14,7 +14,7 @@ from sdr.radios.pluto import libiio
 from sdr.radios.pluto.device import Device
 from sdr.radios.pluto.emulator.scene import Echo
 from sdr.radios.registry import check_radio
-from sims.metrics.scoring import bit_errors
+from sims.metrics.scoring import detect
 from testbed.config import load_config
 
 SMALL = {"link__antennas": 4, "link__users": 2, "link__slots_per_block": 64}
@@ -34,7 +34,9 @@ def paper_errors(config):
     with radio_for(config) as radio:
         samples = [carry(radio, block, paper_stream(block))[1] for block in range(BLOCKS)]
         assert np.isfinite(samples).all()
-        wrong = sum(bit_errors(y, config.payload(b), 8).sum() for b, y in enumerate(samples))
+        wrong = sum(
+            detect(config, y, config.payload(b)).errors.sum() for b, y in enumerate(samples)
+        )
         return wrong, radio.report()
 
 
@@ -98,7 +100,7 @@ def test_the_direct_preset_makes_no_errors_at_any_phase(phase_deg):
                 radio.begin(block)
                 samples = radio.transmit(stream)
                 assert np.abs(samples).min() > 0.9
-                assert bit_errors(samples, config.payload(block), 2).sum() == 0
+                assert detect(config, samples, config.payload(block)).errors.sum() == 0
 
 
 @pytest.mark.parametrize(
@@ -320,7 +322,8 @@ def test_direct_refuses_a_link_that_is_too_large(setting, cause):
 
 def test_checking_a_pluto_config_loads_no_radio_library():
     script = (
-        "import sys; from sdr.radios import check_radio; from testbed.config import load_config;"
+        "import sys; from sdr.radios.registry import check_radio;"
+        "from testbed.config import load_config;"
         "c = load_config('pluto'); check_radio(c.radio, c.simulator());"
         "sys.exit(bool({'adi', 'iio'} & set(sys.modules)))"
     )

@@ -1,0 +1,1 @@
+"""Radios that SoapySDR reaches: USRP, LimeSDR, bladeRF, Iris and others."""
