@@ -9,7 +9,11 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from precoder.plugins import files, functions
+from sims.provenance import is_kept_array
 from testbed.config import Config, load_config
+from testbed.config.arrays import arrays_as_files, keep_arrays
+from testbed.loading import RunResult
 from testbed.reports import summary
 from testbed.reports.plot_window import Window
 from testbed.reports.run_view import View, show_result
@@ -47,14 +51,21 @@ def finished_run(
 ) -> Iterator[tuple[Path, Result]]:
     """Check `config` and run the three roles. Gives the folder, still held, and the result."""
     config = check_for(ROLES, config.resuming(out))
+    method = config.precoder.method
+    function = functions.pack(method) if functions.split(method) else b""
     with contextlib.ExitStack() as stack:
         folder, hold, resumed = stack.enter_context(_run_folder(config, out, record, view))
+        if is_kept_array(path := config.channel.path):
+            keep_arrays([path], folder)
+            config = config.with_values(
+                {"channel.path": str(folder.resolve() / Path(str(path)).name)}
+            )
         record = record or (folder / RECORDING).is_dir()
         patience_s = config.wire.start_timeout_s or _START_TOGETHER_S
         job = Job(config, folder, patience_s, resumed, record, live_points=plot)
         window = stack.enter_context(closing(Window(folder, view.note))) if plot else None
         with view.following(folder):
-            outcome = supervise(job, hold, view.note)
+            outcome = supervise(job, hold, view.note, function)
         yield folder, amend(folder, outcome)
         if window and _by_hand() and outcome.status == "complete":
             window.linger()
@@ -66,6 +77,7 @@ def _by_hand() -> bool:
 
 def run_role(role: Role, config: Config, out: Path | None, record: bool = False) -> int:
     """Run one role alone, and give the exit code."""
+    files.pin()
     config, view = check_for([role], config.resuming(out)), View()
     patience_s = config.wire.start_timeout_s or (
         _START_BY_HAND_S if _by_hand() else _START_BY_SCRIPT_S
@@ -123,28 +135,30 @@ def run(
     *,
     out: str | os.PathLike[str] | None = None,
     record: bool = False,
-) -> dict[str, Any]:
-    """Run the three-process link, as `onebit run` does, without printing.
+) -> RunResult:
+    """Run the three-process link, as `onebit run` does. Only a notebook shows its progress.
 
     Args:
         config: A TOML file or a preset's name; the loopback preset by default.
-        overrides: Dotted keys and their values, such as `{"link.snr_db": 10}`.
+        overrides: Dotted keys and their values, such as `{"link.snr_db": 10}`. The method may be
+            a function, and `channel.data` takes an array.
         out: The folder for the results; a new one under `runs/` by default.
         record: Whether to store the streams and samples as SigMF.
 
     Returns:
-        The contents of `result.json`, and under `folder` the path that holds it.
+        A dict with the contents of `result.json`, and under `folder` the path that holds it.
 
     Raises:
         ValueError: For bad input, before any process starts.
         RuntimeError: If the run failed. What it measured is in its folder.
     """
     target = None if out is None else Path(out)
-    loaded = load_config(config, overrides)
-    with finished_run(loaded, target, View(quiet=True), record=record) as (folder, result):
-        _draw(folder, result)
+    with arrays_as_files(overrides) as given:
+        loaded = load_config(config, given)
+        with finished_run(loaded, target, View(quiet=True), record=record) as (folder, result):
+            _draw(folder, result)
     if result["status"] == "interrupted":
         raise KeyboardInterrupt(f"{result['reason']}; the counts so far are in {folder}")
     if result["status"] == "failed":
         raise RuntimeError(f"{result['reason']} (the counts so far are in {folder})")
-    return result | {"folder": folder}
+    return RunResult(result, folder=folder)

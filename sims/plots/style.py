@@ -4,14 +4,15 @@ import io
 import textwrap
 import warnings
 import zlib
-from collections.abc import Sequence
-from pathlib import Path, PurePath
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from precoder.registry import short_names
 from sdr.files import write_atomically
 
 # Okabe and Ito's colours, then Paul Tol's muted ones. Both sets are made for colour-blind readers,
@@ -21,6 +22,7 @@ _METHODS = {
     "max-min": ("#0072B2", "^"),
     "max-sum-min": ("#D55E00", "o"),
     "block": ("#009E73", "D"),
+    "anneal": ("#661100", "8"),
     "horizon": ("#CC79A7", "*"),
     "qcm": ("#56B4E9", "P"),
     "squid": ("#332288", "X"),
@@ -34,12 +36,12 @@ _OWN_MARKERS = ("p", "h", "d", "H", "1", "2", "3", "4")
 
 
 def method_label(method: str) -> str:
-    """A method's name without the folder of a user's file.
+    """A method's name without the folder of a user's file, or the digest of a function.
 
     >>> method_label("studies/mine.py:design")
     'mine.py:design'
     """
-    return PurePath(method).name or method
+    return short_names([method])[method]
 
 
 def method_style(method: str) -> dict[str, Any]:
@@ -48,6 +50,18 @@ def method_style(method: str) -> dict[str, Any]:
     own = _OWN_COLOURS[code % len(_OWN_COLOURS)], _OWN_MARKERS[code % len(_OWN_MARKERS)]
     colour, marker = _METHODS.get(method, own)
     return {"color": colour, "marker": marker}
+
+
+def method_styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """`method_style` for each method of one plot. Users' methods that would look alike do not."""
+    styles: dict[str, dict[str, Any]] = {}
+    for method in dict.fromkeys(methods):
+        style = method_style(method)
+        for part, spare in (("color", _OWN_COLOURS), ("marker", _OWN_MARKERS)):
+            taken = {other[part] for other in styles.values()}
+            style[part] = next((s for s in (style[part], *spare) if s not in taken), style[part])
+        styles[method] = style
+    return styles
 
 
 def literal(text: str, width: int = 70, longest: int = 300) -> str:
@@ -60,9 +74,23 @@ def literal(text: str, width: int = 70, longest: int = 300) -> str:
     return textwrap.fill(shown, width).replace("$", r"\$")
 
 
+class _Figure(Figure):
+    """A figure that a notebook shows without pyplot, and whose PDF a publisher accepts."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        # Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
+        with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(content := io.BytesIO(), format="png", dpi=110)
+        return content.getvalue()
+
+
 def new_figure(width_inches: float = 6.0, height_inches: float = 4.2) -> Figure:
     """An empty figure that lays itself out."""
-    return Figure(figsize=(width_inches, height_inches), layout="constrained")
+    return _Figure(figsize=(width_inches, height_inches), layout="constrained")
 
 
 def footnote(figure: Figure, text: str) -> Figure:
@@ -86,11 +114,8 @@ def save(figure: Figure, stem: Path, kinds: Sequence[str] = ("png", "pdf")) -> l
     paths = []
     for kind in kinds:
         content = io.BytesIO()
-        # Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
-        with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            metadata = {"CreationDate": None} if kind == "pdf" else None
-            figure.savefig(content, format=kind, dpi=160, metadata=metadata)
+        metadata = {"CreationDate": None} if kind == "pdf" else None
+        figure.savefig(content, format=kind, dpi=160, metadata=metadata)
         paths.append(stem.with_name(f"{stem.name}.{kind}"))
         write_atomically(paths[-1], content.getvalue())
     return paths

@@ -1,15 +1,17 @@
 """Checking a sweep's points before any work, and grouping those that send the same signal."""
 
-import hashlib
-import os
+import functools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import PurePath
 from typing import Any
 
-from precoder import plugins
 from precoder.limits import check_memory
+from precoder.plugins import files, functions
 from sims.experiment import Experiment, check_option_names
+from sims.metrics.stopping import StoppingRule
+from sims.provenance import file_digest, file_stamp, method_digests, stored_form
 from sims.sweep.settings import MeasureSettings
 
 MAX_POINTS = 10_000
@@ -25,14 +27,32 @@ class Point:
     experiment: Experiment
     measure: MeasureSettings
 
+    @functools.cached_property
+    def rule(self) -> StoppingRule:
+        """When it has enough blocks. The experiment must be sized, as a plan's are."""
+        return StoppingRule.of(self.experiment, self.measure.precision, self.measure.min_blocks)
+
 
 @dataclass
 class Pass:
     """Points that differ only in their noise or in how they are measured."""
 
     experiment: Experiment
-    files: list[str]
+    files: list[tuple[str, str, list[int]]]
+    """The path, digest and stamp of the channel's file and of the precoder's."""
+    method_digests: dict[str, str]
     points: list[int] = field(default_factory=list)
+
+    @property
+    def digests(self) -> dict[str, str]:
+        """The digests of all the user's files and code, by the names that a checkpoint stores."""
+        method = self.experiment.precoder.method
+        own = files.split(method)
+        return {stored_form(path): digest for path, digest, _ in self.files} | {
+            method if functions.split(method) else f"{name} (used by {method})": digest
+            for name, digest in self.method_digests.items()
+            if not own or name != PurePath(own[0]).name
+        }
 
 
 @dataclass
@@ -41,24 +61,17 @@ class Plan:
 
     points: list[Point] = field(default_factory=list)
     passes: list[Pass] = field(default_factory=list)
-    digests: dict[str, str] = field(default_factory=dict)
-    """The SHA-256 of each channel and precoder file, by path."""
-    stamps: dict[str, list[int]] = field(default_factory=dict)
+    functions: dict[str, bytes] = field(default_factory=dict)
+    """The functions given from Python, packed for the workers."""
     simulated: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     worker_bytes: float = _WORKER_BYTES
+    time_limit_s: float = 600.0
+    """The longest that one block may take."""
 
-
-def file_stamp(path: str) -> list[int]:
-    """A cheap sign that a file has not changed: its size and its times."""
-    status = os.stat(path)
-    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
-
-
-def file_digest(path: str) -> str:
-    """The SHA-256 of a file, read in pieces."""
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    @property
+    def digests(self) -> dict[str, str]:
+        return {name: digest for one in self.passes for name, digest in one.digests.items()}
 
 
 def describe_values(values: Mapping[str, Any]) -> str:
@@ -80,12 +93,15 @@ def make_plan(points: Sequence[Point]) -> Plan:
     check_count(len(points))
     plan = Plan()
     passes: dict[object, Pass] = {}
+    read_file, read_code = functools.cache(_read_file), functools.cache(method_digests)
     for index, point in enumerate(points):
         try:
             experiment = point.experiment.sized()
             signal = experiment.signal_key()
             if signal not in passes:
-                passes[signal] = _checked_pass(experiment, plan)
+                _check_pass(experiment, plan)
+                code = read_code(experiment.precoder.method)
+                passes[signal] = Pass(experiment, [*map(read_file, _paths(experiment))], code)
         except ValueError as error:
             where = f"at {describe_values(point.values)}: " if point.values else ""
             raise ValueError(f"{where}{error}") from error
@@ -118,7 +134,7 @@ def _once_each(warnings: list[str]) -> list[str]:
     ]
 
 
-def _checked_pass(experiment: Experiment, plan: Plan) -> Pass:
+def _check_pass(experiment: Experiment, plan: Plan) -> None:
     simulator, name = experiment.simulator(), experiment.precoder.method
     taps = simulator.known_taps(0)
     if advice := experiment.check_method(taps):
@@ -129,11 +145,16 @@ def _checked_pass(experiment: Experiment, plan: Plan) -> Pass:
     needed = _WORKER_BYTES + experiment.block_bytes(len(taps))
     check_memory(needed, "a sweep's worker", "Use fewer antennas or slots a block")
     plan.worker_bytes = max(plan.worker_bytes, needed)
+    if functions.split(name) and name not in plan.functions:
+        plan.functions[name] = functions.pack(name)
 
-    own = plugins.split(name)
+
+def _paths(experiment: Experiment) -> list[str]:
+    own = files.split(experiment.precoder.method)
     channel_file = experiment.channel.path if experiment.channel.model == "file" else None
-    files = [path for path in (channel_file, own[0] if own else None) if path]
-    for path in files:
-        if path not in plan.digests:
-            plan.stamps[path], plan.digests[path] = file_stamp(path), file_digest(path)
-    return Pass(experiment, files)
+    return [path for path in (channel_file, own[0] if own else None) if path]
+
+
+def _read_file(path: str) -> tuple[str, str, list[int]]:
+    stamp = file_stamp(path)  # first, so that an edit during the reading is noticed
+    return path, file_digest(path), stamp

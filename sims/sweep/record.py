@@ -1,21 +1,26 @@
 """What a sweep has measured so far, and `sweep.json`, from which it resumes or is drawn again."""
 
 import json
-from dataclasses import dataclass, field
+from collections.abc import Container
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
 
 from sdr.files import read_stored, write_atomically
 from sdr.settings import dotted
 from sims.experiment import Experiment
-from sims.metrics.tally import Tally
-from sims.sweep.plan import Plan, Point
+from sims.metrics.stopping import interval_note
+from sims.metrics.tally import Estimate, Tally
+from sims.provenance import own_version, stored_form
+from sims.sweep.plan import Point
 from sims.sweep.settings import MeasureSettings
-from sims.sweep.task import own_version
 
 CHECKPOINT = "sweep.json"
 FORMAT = 2
 Status = Literal["running", "complete", "interrupted", "failed"]
+OPTION = "precoder.options."
 
 
 @dataclass
@@ -28,6 +33,51 @@ class Measured:
     tally: Tally
     stopped: Literal["precision", "block-cap"] | None = None
     fallbacks: int = 0
+    skipped: bool = False
+    """Whether its curve is below `measure.stop_below_ber` at a lower SNR."""
+    extras: dict[str, list[float]] = field(default_factory=dict)
+    """The sums over its blocks of `scoring.Scored.extras`."""
+
+    @classmethod
+    def empty(cls, point: Point, options: Container[str]) -> Self:
+        """A point with no counts. Of `precoder.options`, it keeps the `options` of its method."""
+        settings = _all_settings(point.experiment, point.measure)
+        # Leaving defaults out lets a later version, with more keys, resume this sweep.
+        changed = {
+            key: stored_form(value)
+            for key, value in settings.items()
+            if value != _DEFAULTS.get(key)
+            and (not key.startswith(OPTION) or key.removeprefix(OPTION) in options)
+        }
+        changed["format"] = settings["format"]  # its default moves with each new format
+        return cls(point.values, changed, Tally(point.experiment.link.users))
+
+    @property
+    def done(self) -> bool:
+        """Whether it needs no more blocks."""
+        return self.skipped or self.stopped is not None
+
+    @property
+    def shown(self) -> Tally:
+        """The counts for tables and plots. A skipped point shows none."""
+        return Tally(self.tally.users) if self.skipped else self.tally
+
+    def add_extras(self, extras: dict[str, list[float]]) -> None:
+        """Add one block's other figures."""
+        self.extras = {
+            name: np.add(self.extras.get(name, 0.0), values).tolist()
+            for name, values in extras.items()
+        }
+
+    def estimate(self, user: int | None = None) -> Estimate:
+        """The BER to show, with a note if the data cannot support its interval."""
+        estimate, sizes = (
+            self.shown.estimate(user),
+            (self.setting("link.antennas"), self.tally.users),
+        )
+        return replace(
+            estimate, note=interval_note(estimate, self.setting("channel.model"), *sizes)
+        )
 
     def setting(self, key: str) -> Any:
         """The value of a dotted config key at this point."""
@@ -55,6 +105,13 @@ class Checkpoint:
         """The swept keys."""
         return list(self.points[0].values)
 
+    @property
+    def origin(self) -> str:
+        """What was simulated, as a sentence."""
+        phrases = self.simulated[:12] + ["more"] * (len(self.simulated) > 12)
+        listed = "; ".join([*phrases, "DACs and noise"])
+        return f"Simulated: {listed}. Nothing went through a radio."
+
 
 def _all_settings(experiment: Experiment, measure: MeasureSettings) -> dict[str, Any]:
     table = experiment.model_dump(mode="json", include=set(Experiment.model_fields))
@@ -62,53 +119,6 @@ def _all_settings(experiment: Experiment, measure: MeasureSettings) -> dict[str,
 
 
 _DEFAULTS = _all_settings(Experiment(), MeasureSettings())
-
-
-def _unmeasured(point: Point) -> Measured:
-    # Leaving defaults out lets a later version, with more keys, resume this sweep.
-    settings = _all_settings(point.experiment, point.measure)
-    changed = {key: value for key, value in settings.items() if value != _DEFAULTS.get(key)}
-    changed["format"] = settings["format"]  # its default moves with each new format
-    return Measured(point.values, changed, Tally(point.experiment.link.users))
-
-
-def open_checkpoint(plan: Plan, folder: Path | None) -> Checkpoint:
-    """An empty record for `plan`, or the one that the same sweep left in `folder`."""
-    points = [_unmeasured(point) for point in plan.points]
-    record = Checkpoint(points, "running", None, plan.digests, plan.simulated, list(plan.warnings))
-    if folder and (folder / CHECKPOINT).exists():
-        stored = load_checkpoint(folder)
-        if difference := _difference(stored, record, plan):
-            raise ValueError(
-                f"{folder} holds a different sweep: {difference}. Resume it with its own "
-                "config.toml and files, or choose another --out"
-            )
-        record.points = stored.points
-        record.warnings = list(dict.fromkeys(record.warnings + stored.warnings))
-        if stored.version != record.version:
-            record.warnings.append(f"some blocks were measured by onebit-testbed {stored.version}")
-    return record
-
-
-def _difference(stored: Checkpoint, wanted: Checkpoint, plan: Plan) -> str | None:
-    if stored.keys != wanted.keys:
-        return f"it sweeps {stored.keys}, not {wanted.keys}"
-    if len(stored.points) != len(wanted.points):
-        return f"it has {len(stored.points)} points, not {len(wanted.points)}"
-    for old, new in zip(stored.points, wanted.points, strict=True):
-        for key in {**old.settings, **new.settings}:
-            if old.setting(key) != new.setting(key):
-                return f"its {key} is {old.setting(key)!r}, not {new.setting(key)!r}"
-        if old.values != new.values or old.tally.users != new.tally.users:
-            return f"it has the point {old.values}, not {new.values}"
-    for one_pass in plan.passes:
-        points = [stored.points[index] for index in one_pass.points]
-        if len({point.tally.blocks for point in points if not point.stopped}) > 1:
-            return "its points were grouped into other precoding passes"
-        for path in one_pass.files:
-            if stored.digests.get(path) != plan.digests[path] and points[0].tally.blocks:
-                return f"{path} has changed since"
-    return None
 
 
 def save_checkpoint(record: Checkpoint, folder: Path) -> None:
@@ -130,6 +140,8 @@ def load_checkpoint(folder: Path) -> Checkpoint:
                 Tally.from_state(point["tally"]),
                 point["stopped"],
                 int(point["fallbacks"]),
+                bool(point.get("skipped")),
+                {name: [*map(float, sums)] for name, sums in dict(point.get("extras", {})).items()},
             )
             for point in stored["points"]
         ]

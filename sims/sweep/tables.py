@@ -23,28 +23,48 @@ def _figures(point: Measured, estimate: Estimate) -> Row:
     counts: Row = {"bits": estimate.bits, "bit_errors": estimate.errors}
     if not estimate.bits:
         figures, counts = dict.fromkeys(figures), dict.fromkeys(counts)
-    return {**figures, "blocks": point.tally.blocks, **counts}
+    return {**figures, "blocks": point.shown.blocks, **counts}
+
+
+def _why_stopped(point: Measured) -> str:
+    if point.skipped:
+        return "skipped"
+    return point.stopped or ("unfinished" if point.tally.blocks else "not-run")
+
+
+def _row(point: Measured, extra_columns: Sequence[str]) -> Row:
+    estimate, blocks = point.estimate(), point.shown.blocks
+    return {
+        **point.values,
+        **_figures(point, estimate),
+        "stopped": _why_stopped(point),
+        "measured": point.setting("measure.errors"),
+        "fallbacks": point.fallbacks if blocks else None,
+        **{
+            name: point.extras[name][0] / blocks if blocks and name in point.extras else None
+            for name in extra_columns
+        },
+        "note": estimate.note,
+    }
+
+
+def rows_of(points: Sequence[Measured]) -> list[Row]:
+    """These points as rows of `sweep.csv`."""
+    has_ofdm = any(point.setting("link.waveform") == "ofdm" for point in points)
+    return [_row(point, ["out_of_band"] if has_ofdm else []) for point in points]
 
 
 def point_rows(record: Checkpoint) -> list[Row]:
     """The rows of `sweep.csv`."""
-    return [
-        {
-            **point.values,
-            **_figures(point, point.tally.estimate()),
-            "stopped": point.stopped or ("unfinished" if point.tally.blocks else "not-run"),
-            "measured": point.setting("measure.errors"),
-            "fallbacks": point.fallbacks if point.tally.blocks else None,
-        }
-        for point in record.points
-    ]
+    return rows_of(record.points)
 
 
 def user_rows(record: Checkpoint) -> Iterator[Row]:
     """The rows of `users.csv`."""
     for point in record.points:
         for user in range(point.tally.users):
-            yield {**point.values, "user": user, **_figures(point, point.tally.estimate(user))}
+            estimate = point.estimate(user)
+            yield {**point.values, "user": user, **_figures(point, estimate), "note": estimate.note}
 
 
 def grouped(points: Iterable[Measured], keys: Sequence[str]) -> list[list[Measured]]:
@@ -63,7 +83,7 @@ def target_rows(record: Checkpoint) -> list[Row]:
         if len(curve) > 1:
             target = curve[0].setting("measure.target_ber")
             snrs_db = [point.setting(SNR) for point in curve]
-            needed = snr_for(target, snrs_db, [point.tally.estimate() for point in curve])
+            needed = snr_for(target, snrs_db, [point.estimate() for point in curve])
             rows.append(
                 {
                     **{key: curve[0].values[key] for key in others},

@@ -1,87 +1,33 @@
-"""A worker's job: precode a run of blocks, and score each at every noise level.
-
-Tasks and answers are plain JSON values, the same for local workers and for Dask's.
-"""
+"""A worker's job: precode a run of blocks, and score each at every noise level."""
 
 import functools
 import time
-from importlib import metadata
-from typing import Any, Protocol, TypedDict
+from collections.abc import Callable
 
 from threadpoolctl import ThreadpoolController
 
 from precoder.registry import find_method
 from sdr.simulation.simulator import Simulator
 from sims.experiment import Experiment
-from sims.metrics.scoring import score_block
-from sims.sweep.plan import file_digest, file_stamp
+from sims.metrics.scoring import measure_block
+from sims.provenance import file_digest, file_stamp, method_digests, own_source_digest, own_version
+from sims.sweep.pool import Answer, Task, blank_answer
 
 
-class Task(TypedDict):
-    """Blocks `first` to `first + count - 1` of one experiment."""
-
-    version: str
-    experiment: str
-    files: list[tuple[str, str, list[int]]]
-    """The path, digest and stamp of each file that the experiment reads."""
-    scores: list[tuple[float, bool]]
-    """Each score's SNR in dB, and whether it is exact or counted."""
-    first: int
-    count: int
-
-
-class Answer(TypedDict):
-    """The blocks that were finished, in order, and why the next one failed if it did."""
-
-    errors: list[list[list[Any]]]
-    """Wrong bits, [block, score, user]."""
-    fallbacks: list[int]
-    setup_seconds: float
-    seconds: float
-    failure: str | None
-    bad_input: bool
-
-
-class Pool(Protocol):
-    """Workers that run tasks in any order. A task whose worker dies is run again."""
-
-    def size(self) -> int:
-        """How many tasks can run at once just now."""
-
-    def submit(self, ticket: int, task: Task) -> None:
-        """Queue a task."""
-
-    def collect(self, timeout_s: float) -> list[tuple[int, Answer]]:
-        """The answers now ready, by ticket. Raises RuntimeError if no more can come."""
-
-    def close(self) -> None:
-        """Drop all tasks and let the workers go."""
-
-
-@functools.cache
-def own_version() -> str:
-    """The installed version of this package."""
-    return metadata.version("onebit-testbed")
-
-
-def blank_answer(failure: str | None = None) -> Answer:
-    """An answer with no blocks."""
-    return Answer(
-        errors=[], fallbacks=[], setup_seconds=0.0, seconds=0.0, failure=failure, bad_input=False
-    )
-
-
-def run_task(task: Task) -> Answer:
+def run_task(task: Task, on_block: Callable[[], object] = lambda: None) -> Answer:
     """Do a task. A failure is part of the answer, so that the blocks before it still count."""
     answer, began = blank_answer(), time.perf_counter()
     try:
         _check_worker(task)
-        experiment, simulator = _prepare(task["experiment"], *(f[1] for f in task["files"]))
+        code, files = tuple(task["method_digests"].items()), (f[1] for f in task["files"])
+        experiment, simulator = _prepare(task["experiment"], code, *files)
         answer["setup_seconds"] = time.perf_counter() - began
         for block in range(task["first"], task["first"] + task["count"]):
-            errors, fallbacks = score_block(experiment, simulator, block, task["scores"])
+            on_block()
+            errors, fallbacks, extras = measure_block(experiment, simulator, block, task["scores"])
             answer["errors"].append(errors)
             answer["fallbacks"].append(fallbacks)
+            answer["extras"].append(extras)
     except Exception as error:
         told = isinstance(error, ValueError | RuntimeError | OSError)
         answer["failure"] = str(error) if told else f"{type(error).__name__}: {error}"
@@ -95,10 +41,10 @@ def run_task(task: Task) -> Answer:
 
 
 def _check_worker(task: Task) -> None:
-    if task["version"] != own_version():
+    if task["source_digest"] != own_source_digest():
         raise RuntimeError(
             f"a worker has onebit-testbed {own_version()}, and this sweep has {task['version']}. "
-            "Install the same version on every host"
+            "Install the same version on every host. In a notebook, restart the kernel"
         )
     for path, digest, stamp in task["files"]:
         try:
@@ -119,9 +65,18 @@ def _digest_once(path: str, *stamp: int) -> str:
 
 
 @functools.lru_cache(maxsize=16)
-def _prepare(settings: str, *digests: str) -> tuple[Experiment, Simulator]:
-    """`digests` only key the cache: a cluster's worker outlives a sweep, and its files change."""
+def _prepare(
+    settings: str, code: tuple[tuple[str, str], ...], *digests: str
+) -> tuple[Experiment, Simulator]:
+    """Load the method, and check its code. The `digests` of the files only key the cache."""
     experiment = Experiment.model_validate_json(settings)
-    find_method(experiment.precoder.method)  # loads the libraries whose threads are limited next
+    find_method(method := experiment.precoder.method)  # loads the libraries that are limited below
+    found = method_digests(method)
+    for name, digest in code:
+        if found.get(name, digest) != digest:
+            raise RuntimeError(
+                f"{name}, which {method} uses, is not what it was when the sweep began. "
+                "Put it back, on every worker"
+            )
     ThreadpoolController().limit(limits=1)
     return experiment, experiment.simulator()

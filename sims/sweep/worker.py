@@ -1,4 +1,8 @@
-"""A local worker process: a task a line on standard input, an answer a line on standard output."""
+"""A worker process: `python -m sims.sweep.worker MARKS_FD`.
+
+A request on standard input is a line of JSON, `[task, size]`, followed by `size` bytes of a packed
+function. Each answer is a line on standard output.
+"""
 
 import ctypes
 import json
@@ -7,8 +11,10 @@ import queue
 import signal
 import sys
 import threading
+from typing import Any
 
 _PR_SET_PDEATHSIG = 1
+_IDLE_S = 60.0  # nobody tells a Dask worker that a sweep is over
 
 
 def main() -> None:
@@ -16,26 +22,36 @@ def main() -> None:
     if sys.platform == "linux":  # this also ends a worker that is stuck inside C code
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    marks = int(sys.argv.pop())
     # A user's precoder may print or read; neither must touch the conversation.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    jobs: queue.SimpleQueue[tuple[Any, bytes]] = queue.SimpleQueue()
 
     def listen() -> None:
-        for line in requests:
-            lines.put(line)
-        os._exit(0)
+        try:
+            for line in requests:
+                task, size = json.loads(line)
+                jobs.put((task, requests.read(size)))
+        finally:
+            os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
-    from sims.sweep.task import run_task  # slow, so only now that the end will be noticed
+    # These imports are slow, so they come only now that the end of the input will be noticed.
+    from precoder.plugins import files, functions
+    from sims.sweep.task import run_task
 
-    while True:
-        answer = run_task(json.loads(lines.get()))
-        try:
+    files.pin()
+    try:
+        while True:
+            task, function = jobs.get(timeout=_IDLE_S)
+            if function:
+                functions.receive(task["method"], function)
+            answer = run_task(task, on_block=lambda: os.write(marks, b"."))
             answers.write(json.dumps(answer).encode() + b"\n")
             answers.flush()
-        except OSError:
-            os._exit(0)
+    except (OSError, queue.Empty):
+        os._exit(0)
 
 
 if __name__ == "__main__":

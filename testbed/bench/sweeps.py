@@ -12,7 +12,7 @@ from sims.metrics.exact_ber import expected_errors
 from sims.sweep.engine import Progress, choose_pool, run_sweep
 from sims.sweep.local import usable_cores
 from sims.sweep.plan import Point, make_plan
-from sims.sweep.record import open_checkpoint
+from sims.sweep.resuming import open_checkpoint
 from sims.sweep.settings import MeasureSettings
 from testbed.bench.row import Row
 

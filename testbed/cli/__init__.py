@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 from typing import Annotated
 
@@ -23,9 +24,9 @@ for commands in (link, sweeps, radio):
 
 def _show_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
+        from sims.provenance import own_version
 
-        info(f"onebit-testbed {version('onebit-testbed')}")
+        info(f"onebit-testbed {own_version()}")
         raise typer.Exit
 
 
@@ -44,14 +45,22 @@ def main() -> None:
         from sims.processes import ONE_THREAD
 
         os.environ.update(ONE_THREAD | dict(os.environ))
+    # A notebook's plotting backend works only inside its kernel, and may not be installed here.
+    if re.search("inline|ipympl|widget|nbagg|notebook", os.environ.get("MPLBACKEND", "").lower()):
+        del os.environ["MPLBACKEND"]
     try:
         app(prog_name="onebit")
     except KeyboardInterrupt:
         sys.exit(130)
-    except Exception as error:
+    except Exception:
         if os.environ.get("ONEBIT_DEBUG"):
             raise
+        from testbed import check_not_shadowed
         from testbed.system.errors import describe
 
+        try:
+            check_not_shadowed()
+        except ImportError as shadowed:
+            error = ValueError(str(shadowed))
         warn(f"error: {describe(error)}")
         sys.exit(2 if isinstance(error, ValueError) else 1)

@@ -1,24 +1,31 @@
 """The config: a file or preset, then `--set` overrides, checked into one frozen object."""
 
+import contextlib
+import functools
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 from pydantic import ValidationError
 
-from precoder import plugins
+from precoder.constellations.registry import FAMILIES, split_modulation
 from precoder.names import hint
 from sdr.files import check_format
 from sdr.radios.settings import RadioSettings
-from sdr.settings import Settings, dotted
+from sdr.settings import Settings
 from sims.experiment import CONFIG_FORMAT, Experiment
+from sims.provenance import stored_form
+from sims.sweep.record import OPTION
 from sims.sweep.settings import MeasureSettings
-from testbed.config.toml_text import lines_of, parse_value, plain_key, read_toml
+from testbed.config.toml_text import lines_of, plain_key, read_toml
+from testbed.config.values import Overrides, flatten, parsed, resolve
 from testbed.config.wire import WireSettings
+from testbed.system.terminal import warn
 
+_MODULATION, _ORDER = "link.modulation", "link.order"
 _HERE = Path(__file__).parents[1]
 # A wheel carries the presets inside the package; a checkout has them beside it.
 PRESETS = _HERE / "presets" if (_HERE / "presets").is_dir() else _HERE.parent / "configs"
@@ -31,10 +38,11 @@ class Config(Experiment):
     wire: WireSettings = WireSettings()
     measure: MeasureSettings = MeasureSettings()
     sweep: dict[str, list[Any]] = {}  # noqa: RUF012 (pydantic copies defaults)
+    """For `onebit sweep`: dotted keys, each with a list of values or a range such as `"0:2:20"`."""
 
     def with_values(self, values: Mapping[str, Any]) -> "Config":
         """A checked copy with these dotted keys changed."""
-        return _build({**dict(_flatten(self.model_dump(exclude_unset=True))), **values})
+        return _build({**dict(flatten(self.model_dump(exclude_unset=True))), **values})
 
     def resuming(self, folder: Path | None) -> "Config":
         """This config, with the format of the results in `folder` unless it names one itself."""
@@ -46,24 +54,41 @@ class Config(Experiment):
 
     def flat(self) -> dict[str, Any]:
         """Every dotted key that has a value."""
-        return dict(_flatten(self.model_dump(exclude_none=True)))
+        return dict(flatten(self.model_dump(exclude_none=True)))
 
     def to_toml(self) -> str:
         """The config in full, as a file that gives the same config again."""
         table = {key: v for key, v in self.model_dump(exclude_none=True).items() if v != {}}
         table = {key.replace("flaws", "impairments"): value for key, value in table.items()}
+        # A default that other keys override must not come back as the user's choice.
+        from_file = self.channel.path or "channel.path" in self.sweep
+        derived = {"users", "antennas"} if from_file else set()
+        derived |= {"order"} if _MODULATION in self.sweep else set()
+        for key in derived - self.link.model_fields_set:
+            del table["link"][key]
+        if self.channel.path:
+            table["channel"]["path"] = stored_form(self.channel.path)
+        if paths := self.sweep.get("channel.path"):
+            table["sweep"]["channel.path"] = [*map(stored_form, paths)]
         return tomli_w.dumps(table)
 
 
-def known_keys() -> list[str]:
-    """The dotted keys of a config, `[sweep]` apart."""
-    keys = []
+@functools.cache
+def _annotations() -> dict[str, Any]:
+    """The type of each dotted key."""
+    found = {}
     for name, field in Config.model_fields.items():
         if isinstance(field.default, Settings):
-            keys += [f"{name}.{key}" for key in type(field.default).model_fields]
+            inner = type(field.default).model_fields
+            found |= {f"{name}.{key}": value.annotation for key, value in inner.items()}
         elif name != "sweep":
-            keys.append(name)
-    return keys
+            found[name] = field.annotation
+    return found
+
+
+def known_keys() -> list[str]:
+    """The dotted keys of a config, apart from `[sweep]` and the names in `precoder.options`."""
+    return list(_annotations())
 
 
 def stored_key(key: str) -> str:
@@ -71,11 +96,9 @@ def stored_key(key: str) -> str:
     return re.sub(r"^(sweep\.)?impairments\b", r"\1flaws", key)
 
 
-def _flatten(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    return ((plain_key(key), value) for key, value in dotted(table))
-
-
 def _unknown(key: str) -> str:
+    if key == "channel.data":
+        return "channel.data takes an array from Python. For a file, set channel.path"
     keys = [known.replace("flaws.", "impairments.") for known in known_keys()]
     section, _, last = key.replace("flaws.", "impairments.").rpartition(".")
     if inside := [known for known in keys if known.startswith(f"{key}.")]:
@@ -103,15 +126,23 @@ def _complaint(error: ValidationError) -> tuple[str, str]:
 
 
 def _build(values: Mapping[str, Any], where: Callable[[str], str] = lambda key: "") -> Config:
-    keys = known_keys()
     table: dict[str, Any] = {}
     for key, value in values.items():
-        if stored_key(name := key.removeprefix("sweep.")) not in keys:
+        name = key.removeprefix("sweep.")
+        is_option = name.startswith(OPTION) and name.removeprefix(OPTION).isidentifier()
+        if not is_option and stored_key(name) not in _annotations():
             raise ValueError(where(key) + _unknown(name))
         if name != key and not (isinstance(value, list) and value):
-            raise ValueError(f"{where(key)}{key} must be a list of values, as in [1, 2]")
+            raise ValueError(
+                f'{where(key)}{key} must be a list of values or a range, as in [1, 2] or "0:2:20"'
+            )
+        if name == "precoder.options" and (value is not None or name != key):
+            raise ValueError(f"{where(key)}{key} is a table; name an option, as in {key}.reg")
         section, dot, rest = (key if name != key else stored_key(key)).partition(".")
-        if dot:
+        if is_option and name == key:
+            options = table.setdefault(section, {}).get("options") or {}
+            table[section]["options"] = options | {name.removeprefix(OPTION): value}
+        elif dot:
             table.setdefault(section, {})[rest] = value
         else:
             table[key] = value
@@ -123,20 +154,56 @@ def _build(values: Mapping[str, Any], where: Callable[[str], str] = lambda key: 
         raise ValueError(where(key) + (f"{key}: " if key else "") + complaint) from None
 
 
-def _anchored(key: str, value: Any, folder: Path) -> Any:
-    """`value`, with any path in it made absolute from `folder`."""
+def _build_base(values: Mapping[str, Any], where: Callable[[str], str]) -> Config:
+    """The config. If it is valid only with the swept keys set, they take their first values."""
+    with contextlib.suppress(ValueError):
+        return _build(values)
+    firsts = {
+        key.removeprefix("sweep."): listed[0]
+        for key, listed in values.items()
+        if key.startswith("sweep.") and isinstance(listed, list) and listed
+    }
+    for attempt in ({**firsts, **values}, {**values, **firsts}):
+        with contextlib.suppress(ValueError):
+            return _build(attempt)
+    # Report a fault that the swept values do not mend.
+    return _build({**firsts, **values}, lambda k: where(k if k in values else f"sweep.{k}"))
 
-    def absolute(path: str) -> str:
-        return os.path.abspath(folder / os.path.expanduser(path))
 
-    name = key.removeprefix("sweep.")
-    if isinstance(value, list) and name != key:
-        return [_anchored(name, item, folder) for item in value]
-    if isinstance(value, str) and name in ("channel.path", "wire.keys"):
-        return absolute(value)
-    if isinstance(value, str) and name == "precoder.method" and (own := plugins.split(value)):
-        return f"{absolute(own[0])}:{own[1]}"
-    return value
+def _resolved(key: str, value: Any, folder: Path, where: str = "") -> Any:
+    annotation = _annotations().get(stored_key(key.removeprefix("sweep.")))
+    try:
+        return resolve(key, value, annotation, folder)
+    except ValueError as error:
+        raise ValueError(f"{where}{key}: {error}") from error
+
+
+def _named_order(modulation: object) -> tuple[object, int | None]:
+    """The family and order of a name like `16qam`. A bad name is left for the field's check."""
+    try:
+        return split_modulation(modulation)
+    except ValueError:
+        return modulation, None
+
+
+def check_order_agrees(values: Mapping[str, Any], where: str = "") -> None:
+    """Refuse a modulation whose name has one order, beside a `link.order` that is another."""
+    named = _named_order(values.get(_MODULATION))[1]
+    if named is not None and values.get(_ORDER, named) != named:
+        raise ValueError(
+            f"{where}{_MODULATION} is {values[_MODULATION]}, but {_ORDER} is {values[_ORDER]}. "
+            "Leave the order out of one of them"
+        )
+
+
+def _override(values: dict[str, Any], key: str, value: Any) -> None:
+    """Set a key in place of any other spelling of it. If it is swept, narrow the sweep."""
+    for other in list(values):
+        if other != key and stored_key(other) == stored_key(key):
+            del values[other]
+        elif stored_key(other) == stored_key(f"sweep.{key}"):
+            values[other] = [value]
+    values[key] = value
 
 
 def _locate(source: str | os.PathLike[str] | None) -> Path:
@@ -149,30 +216,9 @@ def _locate(source: str | os.PathLike[str] | None) -> Path:
     return presets[name]
 
 
-def _parsed(overrides: Mapping[str, Any] | Iterable[str]) -> Iterator[tuple[str, Any]]:
-    if isinstance(overrides, Mapping):
-        for key, value in _flatten(overrides):
-            yield key, _plain(value)
-        return
-    for override in overrides:
-        key, equals, text = override.partition("=")
-        if not equals or not text.strip():
-            raise ValueError(f"--set takes KEY=VALUE, as in link.snr_db=10, not {override!r}")
-        yield plain_key(key.replace('"', "")), parse_value(text)
-
-
-def _plain(value: Any) -> Any:
-    """A Python caller's value (an array, a range, a path) as the TOML value that it stands for."""
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
 def load_config(
     source: str | os.PathLike[str] | None = None,
-    overrides: Mapping[str, Any] | Iterable[str] = (),
+    overrides: Overrides = (),
 ) -> Config:
     """Read a config file or preset (`loopback` by default) and apply overrides.
 
@@ -190,22 +236,34 @@ def load_config(
         numbers = lines_of(key, lines)
         return f"{path}, line {numbers[-1]}: " if numbers else f"{path}: "
 
-    for key, value in _flatten(table):
+    for key, value in flatten(table):
         if stored_key(key) in map(stored_key, values):
             raise ValueError(f"{in_file(key)}a duplicate key {key}, in another spelling; keep one")
-        values[key] = _anchored(key, value, path.parent)
+        values[key] = _resolved(key, value, path.parent, in_file(key))
+    if not values:
+        warn(f"warning: {path} sets nothing, so the defaults apply. Is it the right file?")
     check_format(values.get("format", CONFIG_FORMAT), CONFIG_FORMAT, path)
     from_file = set(values)
-    for key, value in _parsed(overrides):
-        for other in list(values):
-            if other != key and stored_key(other) == stored_key(key):
-                del values[other]
-        values[key] = _anchored(key, value, Path())
+    check_order_agrees(values, in_file(_ORDER))
+    family, implied = _named_order(values.get(_MODULATION))  # the order, while a name implies it
+    if implied:
+        values |= {_MODULATION: family, _ORDER: implied}
+    for key, value in parsed(overrides):
+        _override(values, key, _resolved(key, value, Path()))
         from_file.discard(key)
-        for other in values:
-            if stored_key(other) == stored_key(f"sweep.{key}"):
-                values[other] = [values[key]]
-    config = _build(values, lambda key: in_file(key) if key in from_file else "")
+        if key == _ORDER:
+            implied = None
+            for name in values.get(f"sweep.{_MODULATION}", ()):
+                check_order_agrees({_MODULATION: name, _ORDER: value})
+        elif key == _MODULATION:
+            values[key], named = _named_order(value)
+            if named:
+                _override(values, _ORDER, implied := named)
+            elif (
+                implied and (kind := FAMILIES.get(str(values[key]))) and implied not in kind.orders
+            ):
+                values[_ORDER] = implied = kind.default_order
+    config = _build_base(values, lambda key: in_file(key) if key in from_file else "")
     models = [config.channel.model, *config.sweep.get("channel.model", [])]
     has_path = config.channel.path or "channel.path" in config.sweep
     if has_path and "file" not in (plain_key(str(model)) for model in models):

@@ -14,6 +14,8 @@ _HINTS = (
     ("[\u2018\u2019\u201c\u201d\u201e\u00ab\u00bb]", 'a curly quote; type straight quotes (")'),
     ("[\u2212\u2013\u2014]", "a typographic dash; type a plain minus (-)"),
     (r"=\s*[-+]?\d+,\d", "a comma in a number; write decimals with a point, thousands without"),
+    (r"[=\[,]\s*[-+]?[\d.]+\s*:", 'a range; put it in quotes, as in "0:2:20"'),
+    (r"[=\[,]\s*[-+]?[\d.]+\s*[^\W\d_e]", 'a unit; put the value in quotes, as in "2.4 GHz"'),
     (r"=\s*[^\W\d]", 'a bare word; put names in quotes, as in "max-min", and write true or false'),
 )
 
@@ -63,8 +65,14 @@ def read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
 
 
 def plain_key(key: str) -> str:
-    """A key in its one spelling: lower case, with underscores."""
-    return key.strip().lower().replace("-", "_")
+    """A key in its one spelling: lower case, with underscores. An option keeps its case.
+
+    >>> plain_key("Link.SNR-dB"), plain_key("Precoder.Options.numIter")
+    ('link.snr_db', 'precoder.options.numIter')
+    """
+    plain = key.strip().replace("-", "_")
+    option = re.match(r"(sweep\.)?precoder\.options\.", plain, re.IGNORECASE)
+    return option[0].lower() + plain[option.end() :] if option else plain.lower()
 
 
 def lines_of(key: str, lines: list[str]) -> list[int]:
@@ -87,6 +95,8 @@ def parse_value(text: str) -> Any:
     (1000.0, 'max-min', ['zf', -5], True)
     """
     text = text.strip()
+    if re.fullmatch(r"[\d.:]+:[\d.]+", text):  # a range, which TOML could read as a time of day
+        return text
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):

@@ -1,4 +1,4 @@
-"""What the user sees of a run: a live table in a terminal, plain lines anywhere else."""
+"""What the user sees of a run: a live table in a terminal, a bar in a notebook, or plain lines."""
 
 import contextlib
 import sys
@@ -12,7 +12,7 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
-from testbed.reports import summary
+from testbed.reports import notebook, summary
 from testbed.reports.tables import print_table, rich_table
 from testbed.results import Result, read_result
 from testbed.system.terminal import info, printable
@@ -36,6 +36,7 @@ class View:
     def __init__(self, quiet: bool = False) -> None:
         self._quiet = quiet
         self._live: Live | None = None
+        self._bar: notebook.ProgressBar | None = None
 
     def note(self, text: str) -> None:
         if live := self._live:
@@ -52,6 +53,7 @@ class View:
     def following(self, folder: Path) -> Iterator[None]:
         """Show the progress of the run in `folder` while inside."""
         over = threading.Event()
+        self._bar = notebook.ProgressBar() if notebook.in_notebook() else None
         console = Console(force_jupyter=False)
         if not self._quiet and console.is_interactive and sys.stdout.isatty():
             self._live = Live(
@@ -63,7 +65,7 @@ class View:
             )
             self._live.start()
         thread = threading.Thread(target=self._follow, args=(folder, over), daemon=True)
-        if not self._quiet:
+        if self._bar or not self._quiet:
             thread.start()
         try:
             yield
@@ -71,6 +73,9 @@ class View:
             over.set()
             if thread.is_alive():
                 thread.join(1.0)
+            if self._bar:
+                with contextlib.suppress(OSError, ValueError):
+                    self._update(self._bar, read_result(folder))
             live, self._live = self._live, None
             if live:
                 with contextlib.suppress(OSError):
@@ -83,11 +88,18 @@ class View:
                 result = read_result(folder)
                 if not result["first_slot_time"]:
                     continue
-                if live := self._live:
+                if self._bar:
+                    self._update(self._bar, result)
+                elif live := self._live:
                     live.update(self._panel(result, live.console.height), refresh=True)
                 elif (elapsed := time.monotonic() - began) > next_line_s:
                     next_line_s = elapsed + min(60.0, max(1.0, elapsed / 5))
                     info(summary.progress_line(result))
+
+    @staticmethod
+    def _update(bar: notebook.ProgressBar, result: Result) -> None:
+        slots = result["slots"]
+        bar.update((slots["received"] + slots["lost"]) / slots["planned"], summary.progress(result))
 
     @staticmethod
     def _panel(result: Result, height: int) -> RenderableType:

@@ -1,4 +1,4 @@
-"""A sweep in the terminal: its progress, and its figures as plain tables."""
+"""A sweep in a terminal or a notebook: its progress, and its figures as plain tables."""
 
 import contextlib
 import sys
@@ -7,15 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 
 from sims.sweep.engine import Progress
 from sims.sweep.tables import Row
+from testbed.reports import notebook
 from testbed.reports.tables import ber_cells, snr_cells
-from testbed.system.terminal import info
+from testbed.system.terminal import info, printable, warn
 
 _LINE_S = 5.0
 
 
 def _status(progress: Progress) -> str:
-    left = "starting (a first run compiles the solvers)"
-    if progress.seconds_left is not None:
+    left = progress.waiting or "starting (a first run compiles the solvers)"
+    if progress.seconds_left is not None and not progress.waiting:
         minutes, seconds = divmod(round(progress.seconds_left), 60)
         left = f"{minutes // 60}:{minutes % 60:02}:{seconds:02} left"
     return (
@@ -26,61 +27,83 @@ def _status(progress: Progress) -> str:
 
 @contextlib.contextmanager
 def progress_view() -> Iterator[Callable[[Progress], None]]:
-    """A progress bar on a terminal; elsewhere a line now and then."""
+    """Shows a sweep's progress, and each failure as it happens."""
+    told: set[str] = set()
+    with _display() as display:
+
+        def watch(now: Progress) -> None:
+            for failure in (text for text in now.failures if text not in told):
+                warn(f"warning: {failure}. The other points go on.")
+            told.update(now.failures)
+            display(now)
+
+        yield watch
+
+
+@contextlib.contextmanager
+def _display() -> Iterator[Callable[[Progress], None]]:
+    """A progress bar in a notebook or on a terminal; elsewhere a line now and then."""
+    if notebook.in_notebook():
+        cell = notebook.ProgressBar()
+        yield lambda now: cell.update(now.fraction, _status(now))
+        return
     if sys.stdout and sys.stdout.isatty():
         from rich import progress as rich
+        from rich.table import Column
 
-        columns = rich.BarColumn(24), rich.TextColumn("{task.description}", markup=False)
+        text = rich.TextColumn("{task.description}", markup=False, table_column=Column())  # wraps
+        columns = rich.BarColumn(24), text
         with rich.Progress(*columns, auto_refresh=False) as bar:
             task = bar.add_task("", total=1)
 
             def draw(now: Progress) -> None:
                 with contextlib.suppress(OSError):  # the terminal may have gone
-                    bar.update(task, completed=now.fraction, description=_status(now), refresh=True)
+                    status = printable(_status(now))
+                    bar.update(task, completed=now.fraction, description=status, refresh=True)
 
             yield draw
         return
 
-    began, due = time.monotonic(), 0.0
+    began, due, waiting = time.monotonic(), 0.0, None
 
     def print_line(now: Progress) -> None:
-        nonlocal due
+        nonlocal due, waiting
         elapsed = time.monotonic() - began
-        if elapsed >= due or now.points_done == now.points:
+        if elapsed >= due or now.points_done == now.points or now.waiting != waiting:
+            waiting = now.waiting
             due = elapsed + max(_LINE_S, elapsed / 20)  # a night's log stays short
             info(_status(now))
 
     yield print_line
 
 
-def _values(row: Row, before: str) -> dict[str, str]:
-    """The swept keys of a row, which come ahead of its column `before`."""
-    from sims.plots.curves import value_text
+def _swept_cells(rows: Sequence[Row], before: str) -> list[list[str]]:
+    """A header and a line for each row, with the keys that come ahead of the column `before`."""
+    from sims.plots.curves import value_texts
 
-    return {key: value_text(key, row[key]) for key in list(row)[: list(row).index(before)]}
+    keys = list(rows[0])[: list(rows[0]).index(before)]
+    columns = [value_texts(key, (row[key] for row in rows)) for key in keys]
+    return [keys, *([column[index] for column in columns] for index in range(len(rows)))]
 
 
 def points_table(rows: Sequence[Row]) -> list[list[str]]:
-    """A header and a line of cells for each row of `sweep.csv`."""
-    return [[*_values(rows[0], "ber"), "BER", "95% interval", "blocks", "stopped by"]] + [
-        [
-            *_values(row, "ber").values(),
-            *ber_cells(row["ber"], row["ci_low"], row["ci_high"]),
-            f"{row['blocks']:,}",
-            row["stopped"],
-        ]
-        for row in rows
-    ]
+    """A header and a line of cells for each row of `sweep.csv`. A `*` marks a row with a note."""
+    header, *lines = _swept_cells(rows, "ber")
+    spectrum = ["out of band"] if "out_of_band" in rows[0] else []
+    table = [[*header, "BER", "95% interval", *spectrum, "blocks", "stopped by"]]
+    for line, row in zip(lines, rows, strict=True):
+        ber, interval = ber_cells(row["ber"], row["ci_low"], row["ci_high"])
+        line += [ber, interval + " *" * bool(row["note"])]
+        if spectrum:
+            line.append("" if row["out_of_band"] is None else f"{row['out_of_band']:.1%}")
+        table.append([*line, f"{row['blocks']:,}", row["stopped"]])
+    return table
 
 
 def targets_table(rows: Sequence[Row]) -> list[list[str]]:
     """A header and a line of cells for each row of `targets.csv`."""
-    return [[*_values(rows[0], "target_ber"), "target BER", "SNR (dB)", "95% interval", ""]] + [
-        [
-            *_values(row, "target_ber").values(),
-            f"{row['target_ber']:g}",
-            *snr_cells(row),
-            row["note"],
-        ]
-        for row in rows
+    header, *lines = _swept_cells(rows, "target_ber")
+    return [[*header, "target BER", "SNR (dB)", "95% interval", ""]] + [
+        [*line, f"{row['target_ber']:g}", *snr_cells(row), row["note"]]
+        for line, row in zip(lines, rows, strict=True)
     ]

@@ -1,7 +1,8 @@
-"""A role under the supervisor: `python -m testbed.roles ROLE NEWS_FD`.
+"""A role under the supervisor: `python -m testbed.roles ROLE NEWS_FD [FUNCTION_FD]`.
 
 The job is the first line of standard input. Anything after it is an order to stop, and its end
-means that the supervisor is gone. News goes back as lines of JSON.
+means that the supervisor is gone. News goes back as lines of JSON. A method that was given
+from Python comes through a pipe of its own.
 """
 
 import contextlib
@@ -11,6 +12,7 @@ import sys
 from pathlib import Path
 from typing import cast
 
+from precoder.plugins import files, functions
 from testbed.config import Config
 from testbed.roles.base import Job
 from testbed.roles.registry import make_role
@@ -39,6 +41,10 @@ def main() -> int:
         with open(0, "rb", buffering=0, closefd=False) as orders:  # unbuffered: one line, no more
             given = json.loads(orders.readline())
         given |= {"config": Config.model_validate(given["config"]), "folder": Path(given["folder"])}
+        files.pin()
+        for pipe in sys.argv[3:]:
+            with open(int(pipe), "rb") as packed:
+                functions.receive(given["config"].precoder.method, packed.read())
         outcome = make_role(role, Job(**given), observer).run(orders=0)
     except Exception as error:
         outcome = Outcome(status="failed", reason=f"{role}: {describe(error)}")

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -30,19 +31,33 @@ def spawn(module: str, *arguments: str, **options: Any) -> subprocess.Popen[byte
         return subprocess.Popen(command, env=child_environment(), stdin=subprocess.PIPE, **options)
 
 
+def _pipe_with(content: bytes) -> int:
+    """A pipe from which `content` can be read, however large it is."""
+    reader, writer = os.pipe()
+
+    def fill() -> None:
+        with contextlib.suppress(OSError), open(writer, "wb") as pipe:
+            pipe.write(content)
+
+    threading.Thread(target=fill, daemon=True).start()
+    return reader
+
+
 class _Child:
     """A role's process, and the pipe on which it reports."""
 
-    def __init__(self, role: Role, job: Job, hold: int) -> None:
+    def __init__(self, role: Role, job: Job, hold: int, function: bytes) -> None:
         self.role, self.spoke = role, False
         self.grace_s = driver_grace_s(job) + 0.5 if role == "driver" else _GRACE_S
         self._news, theirs = os.pipe()
         os.set_blocking(self._news, False)
         self._unread = b""
+        pipes = [theirs, *([_pipe_with(function)] if function and role == "precoder" else [])]
         try:
-            self.process = spawn("testbed.roles", role, str(theirs), pass_fds=(theirs, hold))
+            self.process = spawn("testbed.roles", role, *map(str, pipes), pass_fds=(*pipes, hold))
         finally:
-            os.close(theirs)
+            for pipe in pipes:
+                os.close(pipe)
         config = job.config.model_dump(exclude_none=True, exclude={"sweep"})
         self._tell(json.dumps(vars(job) | {"config": config, "folder": str(job.folder)}) + "\n")
 
@@ -86,14 +101,19 @@ class _Child:
         os.close(self._news)
 
 
-def supervise(job: Job, hold: int, note: Callable[[str], None]) -> Outcome:
-    """Run the three roles to their end. They share `hold`, the lock on the job's folder."""
+def supervise(job: Job, hold: int, note: Callable[[str], None], function: bytes = b"") -> Outcome:
+    """Run the three roles to their end. They share `hold`, the lock on the job's folder.
+
+    `function` is the packed method, if it was given from Python.
+    """
     outcome: Outcome | None = None
     ended_at = 0.0
     with stop_signals() as signals, contextlib.ExitStack() as stack:
         if not job.config.wire.address:
             stack.callback(shutil.rmtree, meeting_place(job.folder), ignore_errors=True)
-        children = [stack.enter_context(contextlib.closing(_Child(r, job, hold))) for r in ROLES]
+        children = [
+            stack.enter_context(contextlib.closing(_Child(r, job, hold, function))) for r in ROLES
+        ]
         while True:
             alive = [child for child in children if child.process.poll() is None]
             news = [read_signal(signals)] if select.select([signals], [], [], 0.03)[0] else []
@@ -103,6 +123,12 @@ def supervise(job: Job, hold: int, note: Callable[[str], None]) -> Outcome:
                 for child in alive:
                     child.order(outcome)
             if outcome and not alive:
+                driver = next(child for child in children if child.role == "driver")
+                if driver.process.returncode < 0 or not driver.spoke:  # it may still transmit
+                    from sdr.radios.registry import silence_radio
+
+                    if warning := silence_radio(job.config.radio):
+                        note(f"warning: {warning}")
                 return outcome
             for child in alive:
                 if outcome and time.monotonic() - ended_at > child.grace_s:

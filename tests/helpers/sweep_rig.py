@@ -6,7 +6,8 @@ import numpy as np
 
 from sims.sweep.engine import run_sweep
 from sims.sweep.plan import make_plan
-from sims.sweep.record import open_checkpoint
+from sims.sweep.pool import Pool
+from sims.sweep.resuming import open_checkpoint
 from sims.sweep.task import run_task
 from testbed.config import load_config
 from testbed.sweeping import grid
@@ -21,7 +22,7 @@ TINY = {
 }
 
 
-class ShuffledPool:
+class ShuffledPool(Pool):
     """Pretends to be some workers, whose answers come in a random order."""
 
     def __init__(self, workers=1, stop_after=None):
@@ -34,6 +35,9 @@ class ShuffledPool:
 
     def submit(self, ticket, task):
         self.queued.append((ticket, json.loads(json.dumps(task))))
+
+    def cancel(self, ticket):
+        self.queued = [job for job in self.queued if job[0] != ticket]
 
     def collect(self, timeout_s):
         if len(self.done) == self.stop_after:

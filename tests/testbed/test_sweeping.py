@@ -7,12 +7,14 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 
+import numpy as np
 import psutil
 import pytest
 import tomli_w
 from rig import alive, until
-from sweep_rig import swept
+from sweep_rig import TINY, swept
 
 from sims.sweep import cluster, local
 from sims.sweep.record import load_checkpoint
@@ -115,7 +117,7 @@ def test_a_plain_script_can_sweep_with_one_blas_thread_a_worker(tmp_path, out):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
 def test_a_lost_worker_is_replaced(tmp_path, monkeypatch, number):
-    monkeypatch.setattr(local, "_FROZEN_S", 0.5)
+    monkeypatch.setattr("sims.sweep.process._FROZEN_S", 0.5)
     study = Study(tmp_path)
     watch, harmed = study.harming(number)
     record = swept(study.settings, pool=local.LocalPool(1), watch=watch)
@@ -130,6 +132,34 @@ def test_a_worker_that_always_dies_ends_the_sweep(tmp_path, out, extra):
     with pytest.raises(RuntimeError, match=r"died 3 times running \(exit code 7\)"):
         sweep(Study(tmp_path, extra=extra).config, out=out, workers=1)
     assert load_checkpoint(out).status == "failed"
+
+
+def hanging_sweep():
+    """A function that never returns from block 3, beside `mf`; and the rows to expect."""
+    settings = TINY | {"link.blocks": 12, "wire.stall_timeout_s": 1.5}
+    marker = load_config(None, settings).payload(3)
+
+    def stuck(channel, symbols):
+        if np.array_equal(symbols, marker):
+            time.sleep(1e6)
+        return np.full((len(symbols), channel.shape[2]), 1 + 1j)
+
+    return settings | {"sweep.precoder.method": [stuck, "mf"]}
+
+
+def check_hung_and_finished(folder, printed):
+    assert (
+        "(wire.stall_timeout_s) for precoder.method = stuck, link.snr_db = 0.0, block 3" in printed
+    )
+    points = load_checkpoint(folder).points
+    assert [(p.tally.blocks, p.stopped) for p in points[1:3]] == [(3, None), (12, "block-cap")]
+
+
+def test_a_hung_precoder_is_named_and_the_rest_is_finished(out, capsys):
+    with pytest.raises(RuntimeError, match=r"method = stuck, .*block 3: .*no answer within 1.5 s"):
+        sweep("loopback", hanging_sweep(), out=out, workers=1)
+    check_hung_and_finished(out, capsys.readouterr().out)
+    assert (out / "ber.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -188,22 +218,39 @@ def dask_cluster(folder, workers):
             process.wait()
 
 
-def test_a_cluster_losing_a_worker_then_all_of_them_then_its_scheduler(tmp_path, monkeypatch):
+def test_a_cluster_losing_a_worker_then_all_of_them_then_its_scheduler(
+    tmp_path, monkeypatch, capsys
+):
     study = Study(tmp_path)
-    points = grid(load_config(study.config))
+    points = grid(load_config(study.config, {"wire.start_timeout_s": 1}))
     with dask_cluster(tmp_path, workers=2) as (address, (scheduler, *workers)):
-        watch, harmed = study.harming(signal.SIGKILL)
-        record = swept(study.settings, pool=cluster.ClusterPool(address), watch=watch)
+        harmed = []
+
+        def kill_a_dask_worker(progress):
+            if 0 < progress.fraction < 1 and not harmed:
+                harmed.append(psutil.Process(study.worker_pids()[0]))
+                harmed[0].parent().kill()
+
+        record = swept(study.settings, pool=cluster.ClusterPool(address), watch=kill_a_dask_worker)
         assert point_rows(record) == study.expected()
-        assert harmed[0] in [worker.pid for worker in workers]
-        assert set(study.worker_pids()) == {worker.pid for worker in workers}
+        assert sum(worker.poll() is None for worker in workers) == 1
+        assert not alive(harmed[0])
+
+        # The worker that is left gets a function and an array, and outlives a hang.
+        array = {
+            "channel.data": np.ones((2, 1, 2, 8)) + 0j,
+            "channel.axes": "draw,tap,user,antenna",
+        }
+        with pytest.raises(RuntimeError, match="block 3: the precoder gave no answer"):
+            sweep("loopback", hanging_sweep() | array, out=tmp_path / "hung", scheduler=address)
+        check_hung_and_finished(tmp_path / "hung", capsys.readouterr().out)
+        assert list(tmp_path.glob("dask-*/*/array-*.npy"))
 
         for worker in workers:
             worker.kill()
-        with monkeypatch.context() as patch:
-            patch.setattr(cluster, "NO_WORKERS_S", 1)
-            with pytest.raises(RuntimeError, match="no worker for 1 s"):
-                measure(points, tmp_path / "idle", scheduler=address)
+        with pytest.raises(RuntimeError, match="no worker for 1 s"):
+            measure(points, tmp_path / "idle", scheduler=address)
+        assert "waiting up to 1 s (wire.start_timeout_s)" in capsys.readouterr().out
         assert load_checkpoint(tmp_path / "idle").status == "failed"
 
         pools = [cluster.ClusterPool(address) for _ in range(2)]

@@ -25,7 +25,7 @@ def test_no_error_is_drawn_as_a_bound_and_no_run_as_a_gap(tmp_path):
     axes = figure.subplots()
     handles = draw_curves(axes, [Curve("zf", r"_$\notmath$ <b>", [0, 1, 2], estimates)])
     np.testing.assert_equal(axes.lines[0].get_ydata(), [0.1, np.nan, np.nan])
-    assert axes.lines[-1].get_xydata().tolist() == [[2, 0.003]]
+    assert axes.lines[-2].get_xydata().tolist() == [[2, 0.003]]
     assert axes.get_ylim()[0] < 0.003
     assert len(figure.legend(handles=handles).get_texts()) == 2
     png, pdf = save(figure, tmp_path / "a.b")  # mathtext would raise here

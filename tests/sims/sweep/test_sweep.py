@@ -116,11 +116,11 @@ def test_a_point_that_was_not_run_is_empty(tmp_path):
     ("change", "complaint"),
     [
         ({"seed": 2}, "seed is 1, not 2"),
-        ({"link.blocks": 41}, "link.blocks is 40, not 41"),
+        ({"link.blocks": 39}, "link.blocks is 40, not 39"),
         ({"measure.errors": "counted"}, "measure.errors is 'exact', not 'counted'"),
-        ({"sweep.link.snr_db": [0, 11]}, "link.snr_db is 10.0, not 11.0"),
-        ({"sweep.link.snr_db": [0]}, "4 points, not 2"),
-        ({"sweep.seed": [1]}, "it sweeps"),
+        ({"sweep.link.snr_db": [0, 11]}, "link.snr_db = 10.0, which is now left out"),
+        ({"sweep.link.snr_db": [0]}, "link.snr_db = 10.0, which is now left out"),
+        ({"sweep.seed": [2, 3]}, "seed is 1, not 2"),
     ],
 )
 def test_a_different_sweep_is_refused_and_nothing_is_touched(tmp_path, change, complaint):

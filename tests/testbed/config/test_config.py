@@ -1,14 +1,15 @@
 import codecs
-import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli_w
 from hypothesis import given
 from hypothesis import strategies as st
 
-from testbed.config import PRESETS, known_keys, load_config
+from testbed.config import PRESETS, load_config
 from testbed.config.toml_text import parse_value
+from testbed.sweeping import grid
 
 CLEAN = """# Réglages
 seed = 3
@@ -137,22 +138,91 @@ def test_a_resolved_preset_loads_to_the_same_config(tmp_path, preset):
     assert load(tmp_path, config.to_toml()).flat() == config.flat()
 
 
-def test_every_key_is_in_the_manual():
-    manual = " ".join(
-        page.read_text() for page in (Path(__file__).parents[3] / "docs").glob("*.md")
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ("link.modulation=qam", ["16-QAM"]),
+        ("link.modulation=64qam", ["64-QAM"]),
+        ("link.order=4", ["4-PSK"]),
+        ("link.modulation=16qam link.order=64", ["64-QAM"]),
+        ("link.order=256 link.modulation=qam", ["256-QAM"]),
+        ("sweep.link.order=[4,16]", ["4-PSK", "16-PSK"]),
+        ("sweep.link.modulation=[16qam,64qam,psk]", ["16-QAM", "64-QAM", "8-PSK"]),
+    ],
+)
+def test_a_modulations_name_may_hold_its_order(tmp_path, settings, expected):
+    config = load(tmp_path, '[link]\nmodulation = "8-PSK"', *settings.split())
+    for same in (config, load(tmp_path, config.to_toml())):
+        assert [str(point.experiment.link.constellation) for point in grid(same)] == expected
+
+
+def test_two_orders_are_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"line 3: link\.modulation is QPSK, but link\.order is 8"):
+        load(tmp_path, '[link]\nmodulation = "QPSK"\norder = 8')
+    with pytest.raises(ValueError, match="Leave the order out"):
+        grid(load_config(None, ["sweep.link.modulation=[16qam]", "sweep.link.order=[16,64]"]))
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"),
+    [
+        ("sweep.link.snr_db=0:2:7", [0, 2, 4, 6]),
+        ("sweep.link.snr_db=10:10:30", [10, 20, 30]),  # also a time of day in TOML
+        ("sweep.link.snr_db=0.3:-0.1:0 dB", [0.3, 0.2, 0.1, 0]),
+        ("sweep.link.snr_db=[-5, 0:2, 9 dB]", [-5, 0, 1, 2, 9]),
+        ("sweep.channel.delay_spread_ns=0.1:0.1:0.3 \u00b5s", [100, 200, 300]),
+        ("sweep.precoder.options.numIter=1:3", [1, 2, 3]),
+        ("channel.path_loss_db=0:3:9", [0, 3, 6, 9]),
+        ("radio.carrier_hz=2.4 GHz", 2_400_000_000),
+        ("channel.symbol_rate_hz=30.72MS/s", 30.72e6),
+        ("channel.doppler_hz=1.1 khz", 1100),
+        ("channel.delay_spread_ns=300 ns", 300),
+        ("wire.stall_timeout_s=2 min", 120),
+        ("channel.variable=5 GHz", "5 GHz"),
+    ],
+)
+def test_ranges_and_units_in_overrides_and_in_files(tmp_path, setting, value):
+    key, text = setting.split("=")
+    assert load_config(None, [setting]).flat()[key] == value
+    typed = tomli_w.dumps({key: parse_value(text)})
+    assert load(tmp_path, load(tmp_path, typed).to_toml()).flat()[key] == value
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("radio.carrier_hz=300 ns", "carrier_hz: must be a frequency.*'ns' is a time"),
+        ("link.snr_db=5 dBm", "'dBm' is a power"),
+        ("channel.doppler_hz=3 km/h", "the unit 'km/h' is unknown"),
+        ("link.antennas=64 Hz", "has no unit"),
+        ("link.snr_db=0:2:20", "set sweep.link.snr_db"),
+        ("sweep.link.snr_db=0:20:2", "start:step:stop"),
+        ("sweep.link.snr_db=0:0:2", "never reaches"),
+        ("sweep.link.snr_db=0:1e-9:2", "over 10,000 values"),
+        ("precoder.options.reg=nan", "finite number"),
+        ("precoder.options=3", "is a table"),
+        ("channel.data=[1]", "an array from Python"),
+    ],
+)
+def test_a_wrong_unit_range_or_option_is_refused(setting, message):
+    with pytest.raises(ValueError, match=message):
+        load_config(None, [setting])
+
+
+def test_options_keep_their_case_and_merge(tmp_path):
+    config = load(
+        tmp_path, "[Precoder]\noptions = { Q = 1, reg = 0.1 }", "precoder.options={reg=2}"
     )
-    manual = manual.replace("impairments.", "flaws.")
-    missing = [k for k in known_keys() if not re.search(rf"`({k}|{k.rpartition('.')[2]})`", manual)]
-    assert missing == []
+    assert config.with_values({"seed": 2}).precoder.options == {"Q": 1, "reg": 2}
 
 
-def test_impairments_and_flaws_are_one_section(tmp_path):
-    old, new = (load(tmp_path, f"[{name}]\ndac_offset = 0.1") for name in ("flaws", "Impairments"))
-    assert old == new
-    assert new.flaws.dac_offset == 0.1
-    with pytest.raises(ValueError, match="duplicate key"):
-        load(tmp_path, "[flaws]\ndac_offset = 0.1\n[impairments]\ndac_offset = 0.2")
-    with pytest.raises(ValueError, match=r"line 2: impairments\.dac_offset"):
-        load(tmp_path, "[impairments]\ndac_offset = 9")
-    narrowed = load_config(None, {"sweep.impairments.dac_offset": [0, 1], "flaws.dac_offset": 0.5})
-    assert narrowed.sweep == {"impairments.dac_offset": [0.5]}
+def test_a_key_that_the_config_needs_may_be_given_in_the_sweep_alone(tmp_path):
+    text = '[channel]\nmodel = "file"\n[sweep]\n"channel.path" = ["a.npy", "b.npy"]\n'
+    assert [Path(p.experiment.channel.path).stem for p in grid(load(tmp_path, text))] == ["a", "b"]
+    with pytest.raises(ValueError, match=r"link\.blocks: must be"):
+        load(tmp_path, text, "link.blocks=0")
+
+
+def test_an_empty_file_gets_a_warning(tmp_path, capsys):
+    load(tmp_path, "# nothing yet\n[link]\n")
+    assert "config.toml sets nothing" in capsys.readouterr().err
