@@ -13,10 +13,10 @@ config = $(or $(call word_of,CONFIG),$1)
 out = $(call word_of,OUT,--out )
 run_options = $(strip $(call setting,METHOD,precoder.method) $(call setting,SNR,link.snr_db) \
 	$(call setting,BLOCKS,link.blocks) $(out) $(ARGS))
-unexport CONFIG METHOD SNR BLOCKS OUT URI
+unexport CONFIG METHOD SNR BLOCKS OUT URI DEVICE
 
 .DEFAULT_GOAL := help
-.PHONY: help loopback pluto pluto-emulated figures compare waveforms study bench soak test lint
+.PHONY: help loopback pluto pluto-emulated soapy soapy-emulated figures compare waveforms study bench soak test lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-15s %s\n", $$1, $$2}' Makefile
@@ -30,6 +30,12 @@ pluto: $(VENV)/.has-pluto ## The same through an ADALM-Pluto (URI=usb: by defaul
 
 pluto-emulated: $(VENV)/.has-pluto ## The same driver against an emulated Pluto
 	@$(ONEBIT) emulate-pluto -- $(ONEBIT) run $(call config,pluto) --set radio.backend=pluto --set 'radio.uri={uri}' $(run_options)
+
+soapy: $(VENV)/.has-base ## Real antennas through SoapySDR (DEVICE='driver=...')
+	@$(ONEBIT) run $(call config,soapy) --set radio.backend=soapy $(call setting,DEVICE,radio.args) $(run_options)
+
+soapy-emulated: $(VENV)/.has-base ## The same driver against the SoapySDR test device
+	@$(ONEBIT) run $(call config,soapy) --set radio.backend=soapy --set radio.args=driver=onebit_test $(run_options)
 
 figures: $(VENV)/.has-base ## Reproduce the paper's figures and check its claims
 	@$(ONEBIT) figures $(out) $(ARGS)

@@ -4,5 +4,7 @@ The names in `__all__` are the public interface; the modules behind them may cha
 """
 
 from sdr.channels.loading import load_channel
+from sdr.radios.base import RadioError
+from sdr.radios.transceiver import GainLimits, Transceiver, TransferError
 
-__all__ = ["load_channel"]
+__all__ = ["GainLimits", "RadioError", "Transceiver", "TransferError", "load_channel"]

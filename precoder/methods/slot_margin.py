@@ -89,6 +89,7 @@ _WEAK_LAST = (
     "caps every margin, so expect a high BER; try max-sum-min or horizon"
 )
 
-PASSIVE = _method("passive", TapWindow(1, 20), (0, _WEAK_FIRST))
-MAX_MIN = _method("max-min", TapWindow(3, 4), (-1, _WEAK_LAST))
-MAX_SUM_MIN = _method("max-sum-min", TapWindow(3, 20))
+# The windows gave the lowest BER, or nearly, on the 3GPP profiles and on ray-traced channels.
+PASSIVE = _method("passive", TapWindow(3, 25), (0, _WEAK_FIRST))
+MAX_MIN = _method("max-min", TapWindow(3, WEAK_TAP_DB), (-1, _WEAK_LAST))
+MAX_SUM_MIN = _method("max-sum-min", TapWindow(12.5, 20))

@@ -70,6 +70,7 @@ class Simulator:
         )
         self._keep = min(_KEPT_BLOCKS, _KEPT_BYTES // draw_bytes)
         self._kept: dict[int, tuple[Realisation, list[Complex]]] = {}
+        self.rule = rule
         self.timing = csi.choose_timing(channel, self.model, rule)
         self.known_count = csi.choose_known_taps(
             channel, self.model, rule, self.timing, self._powers_from_timing()

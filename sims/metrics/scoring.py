@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from precoder.arrays import Complex, Floats, Ints, Samples
-from precoder.constellations.psk import Psk
 from precoder.waveforms.ofdm import Ofdm
 from sdr.simulation.simulator import Simulator, add_noise
 from sims.experiment import Experiment
@@ -108,8 +107,3 @@ def score_block(
 ) -> tuple[list[list[Any]], int]:
     """The errors and fallbacks of `measure_block`."""
     return measure_block(experiment, simulator, block, scores)[:2]
-
-
-def bit_errors(samples: Samples, symbols: Ints, order: int) -> Ints:
-    """Each user's wrong bits with PSK."""
-    return np.asarray(Psk(order).bit_errors(samples.astype(np.complex128), symbols).sum(axis=0))

@@ -9,7 +9,18 @@ from precoder.names import choose
 from testbed.bench.row import Row
 from testbed.system.terminal import info
 
-USUAL = ("solvers", "horizon", "growth", "block", "link", "scale", "sweeps", "channels", "modem")
+USUAL = (
+    "solvers",
+    "horizon",
+    "growth",
+    "block",
+    "link",
+    "scale",
+    "sweeps",
+    "channels",
+    "modem",
+    "soapy",
+)
 ALL = (*USUAL, "soak", "coverage")
 
 

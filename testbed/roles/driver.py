@@ -66,7 +66,7 @@ class Driver(RoleProcess):
         for warning in config.warnings(simulator):
             self.warn(warning)
         with contextlib.ExitStack() as stack:
-            hooks = Hooks(self.warn, self.control.check)
+            hooks = Hooks(self.warn, self.control.check, self.job.folder)
             radio = open_radio(config.radio, simulator, config.link.snr_db, hooks)
             stack.callback(radio.close)
             if self.control.start.emulated not in (None, radio.report().get("emulated")):

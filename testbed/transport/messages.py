@@ -10,6 +10,7 @@ from testbed.config import Config
 Role = Literal["precoder", "driver", "receiver"]
 ROLES: tuple[Role, ...] = ("precoder", "driver", "receiver")
 EXIT_CODES = {"complete": 0, "failed": 1, "interrupted": 130}
+_OF_ONE_HOST = ("radio.uri", "radio.rx_uri", "radio.args", "radio.rx_args")
 _LATER_KEYS = ("link.modulation", "link.waveform", "ofdm.", "receiver.")
 Whole = Annotated[int, Field(ge=0, lt=2**63)]
 
@@ -85,7 +86,7 @@ def shared_settings(config: Config) -> dict[str, Any]:
     shared = {
         key: value
         for key, value in config.flat().items()
-        if not key.startswith(("wire.", "measure.", "sweep.")) and not key.endswith("uri")
+        if not key.startswith(("wire.", "measure.", "sweep.")) and key not in _OF_ONE_HOST
     }
     # Where the formats mean the same, a peer of the first release is still welcome.
     if config.keeps_first_defaults:
@@ -93,7 +94,7 @@ def shared_settings(config: Config) -> dict[str, Any]:
     for key, default in Config().flat().items():
         if key.startswith(_LATER_KEYS) and shared[key] == default:
             del shared[key]
-    for key in {"channel.path", "precoder.method"} & shared.keys():
+    for key in {"channel.path", "precoder.method", "radio.backend"} & shared.keys():
         shared[key] = PurePath(shared[key]).name
     return shared
 

@@ -27,10 +27,12 @@ def test_a_method_that_can_use_precursor_taps_is_told_of_all(method):
     assert (found.known_taps(2) == found.true_taps(2)).all()
 
 
-@pytest.mark.parametrize(("method", "last"), [("passive", 4), ("max-min", 3), ("max-sum-min", 4)])
-def test_a_slot_method_starts_at_the_main_tap_and_has_the_same_noise(method, last):
+@pytest.mark.parametrize(
+    ("method", "first", "last"), [("passive", 2, 4), ("max-min", 2, 3), ("max-sum-min", 0, 4)]
+)
+def test_a_slot_method_gets_its_own_window_and_the_same_noise(method, first, last):
     found = simulator(method)
-    assert (found.known_taps(2) == found.true_taps(2)[2 : last + 1]).all()
+    assert (found.known_taps(2) == found.true_taps(2)[first : last + 1]).all()
     assert (found.noise(2) == simulator("zf").noise(2)).all()
 
 
