@@ -12,7 +12,7 @@ import numpy as np
 
 from precoder.arrays import Floats, Ints
 from sims.experiment import Experiment
-from sims.metrics.scoring import score_block
+from sims.metrics.scoring import measure_block
 from sims.metrics.stopping import StoppingRule
 from sims.metrics.tally import Estimate, Tally
 from testbed.bench.row import Row
@@ -60,7 +60,9 @@ def _case(model: str, users: int, slots: int, pool_blocks: int) -> Iterator[Row]
     experiment = Experiment.model_validate({"link": link, "channel": {"model": model}})
     simulator, bits = experiment.simulator(), experiment.counted_bits * users
     scores = [(snr_db, exact) for exact in (True, False) for snr_db in _SNRS_DB]
-    pool = [score_block(experiment, simulator, block, scores)[0] for block in range(pool_blocks)]
+    pool = [
+        measure_block(experiment, simulator, block, scores).errors for block in range(pool_blocks)
+    ]
     exact, counted = np.split(np.sum(pool, axis=2).T, 2)
     rule, name = StoppingRule.of(experiment, 0.05, 50), f"{model}, {users} users"
 
@@ -85,7 +87,7 @@ def _case(model: str, users: int, slots: int, pool_blocks: int) -> Iterator[Row]
                 max(new.blocks / one.blocks for new, one in zip(found, old, strict=False)),
                 "x",
                 at_most=2 if model == "rayleigh" else None,
-                detail=f"format 1 covers {old[1].coverage:.0%} at 0 dB",
+                detail=f"stopping there covers {old[1].coverage:.0%} at 0 dB",
             )
 
 

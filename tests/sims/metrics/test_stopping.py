@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from sweep_rig import swept
 
 from sims.experiment import Experiment
 from sims.metrics.stopping import StoppingRule, interval_note
@@ -90,3 +91,10 @@ def test_too_few_blocks_for_a_line_of_sight_are_noted():
     assert not interval_note(tally.estimate(), "rician", 32, 2)
     assert not interval_note(tally.estimate(), "rayleigh", 64, 2)
     assert not interval_note(Tally(2).estimate(), "rician", 64, 2)
+
+
+def test_a_sweep_waits_for_a_line_of_sight_unless_its_config_has_format_1():
+    settings = {"channel.model": "rician", "precoder.method": "zf", "measure.precision": 0.5}
+    settings |= {"link.antennas": 16, "link.users": 2, "link.slots_per_block": 8, "link.snr_db": -5}
+    points = [swept(settings | {"format": version}).points[0] for version in (1, 2)]
+    assert [point.tally.blocks for point in points] == [50, 100]
