@@ -1,16 +1,40 @@
 """`onebit channel`: a config's channel and transmit spectrum, in words and plots."""
 
+import contextlib
+import threading
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from precoder.names import count_of
-from sims.metrics.channel_survey import Survey, survey_channel, transmit_spectrum
+from sims.metrics.channel_survey import Survey, spectrum_taps, survey_channel, transmit_spectrum
 from sims.plots.channel import channel_figure, decibels, spectrum_figure
 from sims.plots.style import method_label, save
 from testbed.config import Config
 from testbed.system.folders import output_folder
 from testbed.system.terminal import info, warn
+
+_PROGRESS_S = 4.0
+
+
+@contextlib.contextmanager
+def _progress(task: str) -> Iterator[None]:
+    """Say every few seconds that this task goes on."""
+    done, start = threading.Event(), time.monotonic()
+
+    def report() -> None:
+        while not done.wait(_PROGRESS_S):
+            warn(f"Still {task} ({time.monotonic() - start:.0f} s)")
+
+    reporter = threading.Thread(target=report, daemon=True)
+    reporter.start()
+    try:
+        yield
+    finally:
+        done.set()
+        reporter.join()
 
 
 def _print_taps(survey: Survey) -> None:
@@ -39,8 +63,8 @@ def _print_figures(survey: Survey, symbol_rate_hz: float) -> None:
         f"The precoder misses {survey.early:.1%} of the power before them "
         f"and {survey.late:.1%} after."
     )
-    if survey.knowledge_error:
-        info(f"Error in the known taps: {decibels(survey.knowledge_error):.1f} dB of their power")
+    if survey.csi_error:
+        info(f"Error in the known taps: {decibels(survey.csi_error):.1f} dB of their power")
     median, high = np.percentile(survey.conditions_db, [50, 90])
     info(
         f"Condition number of H(f): median {median:.1f} dB, 90th percentile {high:.1f} dB, "
@@ -50,12 +74,15 @@ def _print_figures(survey: Survey, symbol_rate_hz: float) -> None:
 
 def show_channel(config: Config, out: Path | None) -> None:
     """Print the channel's figures, and save `channel` and `spectrum` plots in a new folder."""
-    config = config.sized()
-    simulator, method = config.simulator(), config.precoder.method
-    advice = config.check_method(simulator.known_taps(0))
-    survey = survey_channel(config)
+    with _progress("reading the channel"):
+        config = config.sized()
+        simulator, method = config.simulator(), config.precoder.method
+        advice = config.check_method(simulator.known_taps(0))
+        survey = survey_channel(config)
     with output_folder(out, "channel") as folder:
-        info(f"Simulated: {', '.join(simulator.describe())}.")
+        info("Simulated:")
+        for phrase in simulator.describe() + config.describe_signal():
+            info("  " + phrase.replace("; ", ";\n    "))
         if config.radio.backend != "loopback":
             info("The radio is not opened, so none of this is measured through it.")
         draws = simulator.model.distinct_draws
@@ -67,12 +94,17 @@ def show_channel(config: Config, out: Path | None) -> None:
         )
         _print_taps(survey)
         _print_figures(survey, config.channel.symbol_rate_hz)
-        save(channel_figure(survey, simulator.model.summary), folder / "channel")
-        if advice:
-            warn(f"warning: {advice}")
-        spectrum = transmit_spectrum(config)
+        for warning in filter(None, [*config.warnings(simulator), advice]):
+            warn(f"warning: {warning}")
+        with _progress("plotting the channel"):
+            title = simulator.model.summary.partition("; ")[0].removesuffix(")")
+            save(channel_figure(survey, title + ")" * ("(" in title)), folder / "channel")
+        with _progress(f"running {method_label(method)} for the transmit spectrum"):
+            spectrum = transmit_spectrum(config)
+        most = spectrum_taps(simulator.users)
+        told = f", told of the {count_of(most, 'strongest tap')}" * (simulator.known_count > most)
         info(
-            f"Transmit spectrum of {method_label(method)}, before any filter: "
+            f"Transmit spectrum of {method_label(method)}{told}, before any filter: "
             f"{spectrum.out_of_band:.1%} of the power is out of band; "
             f"ACLR {spectrum.aclr_db:.1f} dB"
         )

@@ -48,33 +48,84 @@ def mat6_big_endian(path, **arrays):
     path.write_bytes(content)
 
 
+def cells(items):
+    """A MATLAB cell array, from a list or a list of lists. A dict stands for a struct."""
+    rows = items if isinstance(items[0], list) else [items]
+    array = np.empty((len(rows), len(rows[0])), object)
+    for row, column in np.ndindex(array.shape):
+        array[row, column] = rows[row][column]
+    return array
+
+
+def structs(**fields):
+    """A MATLAB struct array, from a list of values for each field."""
+    columns = [cells(values) for values in fields.values()]
+    return np.asarray(np.rec.fromarrays(columns, dtype=[(name, object) for name in fields]))
+
+
+def _references(file, items):
+    group, references = file.require_group("#refs#"), np.empty(items.T.shape, h5py.ref_dtype)
+    for index in np.ndindex(references.shape):
+        references[index] = _store(group, str(len(group)), items.T[index]).ref
+    return references
+
+
+def _store(group, name, value):
+    """As MATLAB lays values out in HDF5: axes reversed, and cells as references."""
+    if isinstance(value, dict):
+        stored, kind = group.create_group(name), "struct"
+        for field, inner in value.items():
+            _store(stored, field, inner)
+    elif value.dtype.names:
+        stored, kind = group.create_group(name), "struct"
+        for field in value.dtype.names:
+            stored.create_dataset(field, data=_references(group.file, value[field]))
+    elif value.dtype.hasobject:
+        stored, kind = group.create_dataset(name, data=_references(group.file, value)), "cell"
+    else:
+        data, part = np.ascontiguousarray(value.T), value.real.dtype
+        if np.iscomplexobj(value):
+            data = data.view([("real", part), ("imag", part)])
+        stored = group.create_dataset(name, data=data, compression="gzip")
+        kind = "single" if part == "f4" else "double"
+    stored.attrs["MATLAB_class"] = np.bytes_(kind)
+    return stored
+
+
 def mat73(path, **arrays):
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, array in arrays.items():
-            stored, part = np.ascontiguousarray(array.T), array.real.dtype
-            if np.iscomplexobj(array):
-                stored = stored.view([("real", part), ("imag", part)])
-            file.create_dataset(name, data=stored, compression="gzip")
-            file[name].attrs["MATLAB_class"] = np.bytes_("single" if part == "f4" else "double")
+            _store(file, name, array)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
-def octave_text(**arrays):
-    def word(value):
-        return f"({value.real!r},{value.imag!r})" if isinstance(value, complex) else repr(value)
+def _octave_variable(name, value):
+    def word(number):
+        return f"({number.real!r},{number.imag!r})" if isinstance(number, complex) else repr(number)
 
-    text = "# Created by Octave 7.3.0\n"
-    for name, array in arrays.items():
-        text += f"# name: {name}\n# type: {'complex ' * np.iscomplexobj(array)}matrix\n"
-        if array.ndim == 2:
-            text += "# rows: {}\n# columns: {}\n".format(*array.shape)
-            rows = array
-        else:
-            text += f"# ndims: {array.ndim}\n {' '.join(map(str, array.shape))}\n"
-            rows = array.ravel("F")[:, None]
-        text += "".join(f" {' '.join(map(word, row))}\n" for row in rows.tolist()) + "\n\n"
-    return text
+    text = f"# name: {name}\n# type: "
+    if isinstance(value, dict):
+        text += f"scalar struct\n# ndims: 2\n 1 1\n# length: {len(value)}\n"
+        return text + "".join(_octave_variable(*field) for field in value.items())
+    if names := value.dtype.names:
+        text += "struct\n# ndims: 2\n {} {}\n# length: {}\n".format(*value.shape, len(names))
+        return text + "".join(_octave_variable(field, value[field]) for field in names)
+    if value.dtype.hasobject:
+        text += "cell\n# rows: {}\n# columns: {}\n".format(*value.shape)
+        return text + "".join(_octave_variable("<cell-element>", item) for item in value.ravel("F"))
+    text += f"{'complex ' * np.iscomplexobj(value)}matrix\n"
+    if value.ndim == 2:
+        text += "# rows: {}\n# columns: {}\n".format(*value.shape)
+        rows = value
+    else:
+        text += f"# ndims: {value.ndim}\n {' '.join(map(str, value.shape))}\n"
+        rows = value.ravel("F")[:, None]
+    return text + "".join(f" {' '.join(map(word, row))}\n" for row in rows.tolist()) + "\n\n"
+
+
+def octave_text(**arrays):
+    return "# Created by Octave 7.3.0\n" + "".join(_octave_variable(*a) for a in arrays.items())
 
 
 def octave(path, **arrays):

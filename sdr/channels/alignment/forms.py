@@ -12,10 +12,15 @@ from sdr.channels.alignment.synchronise import (
     Arrival,
     delayed,
     frequencies,
+    locate,
     mean_power,
     noise_floor,
+    sampling_phase,
     synchronise,
 )
+
+_ODD_FFT_SIZES = sorted(3**power * factor for power in range(24) for factor in (1, 5, 7, 35))
+_TAIL_SHARE = 0.02  # a pulse has less than this in any tap from the third on
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,9 @@ class UserChannel:
     reached: float = 1.0
     """The share of the power that is in `arrival`; paths too far away for any window are not."""
 
+    noise: float = 0.0
+    """The whole power of the noise floor."""
+
     featureless: bool = False
     """Whether all delays have about the same power: only noise, or many equal taps."""
 
@@ -43,42 +51,69 @@ class UserChannel:
 
 
 def _period(span: float) -> int:
-    """An FFT size in which the gap after the last tap is longer than any gap between taps."""
-    return 1 << int(np.ceil(np.log2(2 * span + 32)))
+    """An FFT size in which the gap after the last tap is longer than any gap between taps.
+
+    It is odd, so that no bin lies on the band's edge, where a fractional delay makes a step.
+    """
+    return next(count for count in _ODD_FFT_SIZES if count >= 2 * span + 32)
 
 
 def _periodic(taps: Complex, first: int = 0) -> Callable[[Ints], Complex]:
     return lambda lags: taps[:, (first + lags) % taps.shape[1]]
 
 
-def _synchronised(response: Complex, measured: Complex) -> tuple[Arrival, bool]:
-    noise, stands_out = noise_floor(measured)
-    return synchronise(response, noise if stands_out else 0.0), not stands_out
-
-
 def from_response(response: Complex, unused: Bits) -> UserChannel:
     """From a frequency response [antenna, bin] in FFT order, whose `unused` bins are filled."""
     if unused.any():
         response = fill(response, unused)
-    arrival, featureless = _synchronised(response, response)
+    noise, stands_out = noise_floor(response)
+    arrival = synchronise(response, noise * stands_out)
     return UserChannel(
         arrival,
         lambda lags: _periodic(delayed(response, arrival.delay))(lags),
-        featureless=featureless,
+        noise=arrival.noise * len(unused),
+        featureless=not stands_out,
     )
+
+
+def _lost_tail(taps: Complex, period: int) -> Complex:
+    """If the taps end in a pulse's tail, c (-1)^l / l, the rest of it, folded into one period.
+
+    Tools cut the tails after a few taps. A fractional shift would spread that cut over many taps.
+    """
+    count, last = taps.shape[1], taps[:, -3:]
+    norms = np.linalg.norm(last, axis=0)
+    faint = count >= 6 and norms[2] ** 2 < _TAIL_SHARE * np.vdot(taps, taps).real
+    falls = faint and 0.5 * norms[1] < norms[2] < norms[1] < norms[0]
+    products = np.sum(last[:, 1:] * last[:, :-1].conj(), axis=0).real
+    if not (falls and np.all(products < -0.9 * norms[1:] * norms[:-1])):
+        return np.zeros((len(taps), period), np.complex128)
+    distance = min(norms[1] / (norms[1] - norms[2]), count)  # of the last tap from the paths
+    steps = np.arange(1, 16 * period)
+    tail = np.bincount(
+        (count - 1 + steps) % period, (-1.0) ** steps * distance / (distance + steps)
+    )
+    return np.asarray(last[:, 2:] * tail)
 
 
 def from_taps(taps: Complex, circular: bool) -> UserChannel:
     """From taps [antenna, tap]. If they are `circular`, the last one comes before the first."""
-    count = taps.shape[1]
-    padded = taps if circular else np.pad(taps, [(0, 0), (0, _period(count) - count)])
-    response = np.fft.fft(padded)
-    arrival, featureless = _synchronised(response, response if circular else np.fft.fft(taps))
-    if arrival.delay.is_integer():  # the file's own values, free of the FFT's rounding
-        sample = _periodic(padded, int(arrival.delay))
-    else:
+    antennas, count = taps.shape
+    response, padded = np.fft.fft(taps), taps
+    noise, stands_out = noise_floor(response)
+    noise *= stands_out
+    if not circular:
+        period = _period(count)
+        padded = np.pad(taps, [(0, 0), (0, period - count)])
+        early = _lost_tail(taps[:, ::-1], period)[:, (count - 1 - np.arange(period)) % period]
+        response = np.fft.fft(early + padded + _lost_tail(taps, period))
+    phase, powers = sampling_phase(response, noise)
+    arrival = locate(phase, powers if phase else mean_power(padded), noise, antennas)
+    if phase:
         sample = _periodic(delayed(response, arrival.delay))
-    return UserChannel(arrival, sample, featureless=featureless)
+    else:  # the file's own values, exactly
+        sample = _periodic(padded, int(arrival.delay))
+    return UserChannel(arrival, sample, noise=noise * count, featureless=not stands_out)
 
 
 def as_saved(taps: Complex) -> UserChannel:
@@ -113,18 +148,20 @@ def from_paths(gains: Complex, delays: Floats) -> UserChannel:
     )
 
 
-def wraps_round(powers: Floats) -> bool:
-    """Whether taps with these mean powers are one period of an inverse FFT.
+def wraps_round(taps: Complex) -> bool:
+    """Whether taps [user, antenna, tap] are one period of an inverse FFT.
 
-    Then the tails before an early path lie at the array's end, and rise towards it. If both ends
-    are quiet, the answer changes only the far tails.
+    Then a pulse's tail runs on from the last tap into the first. Before an early path it rises
+    towards the array's end; far from any path it only changes sign from tap to tap.
 
-    >>> wraps_round(np.abs(np.fft.ifft(np.exp(-1j * np.pi * np.fft.fftfreq(64)))) ** 2)
+    >>> wraps_round(np.fft.ifft(np.exp(-1j * np.pi * np.fft.fftfreq(64)))[None, None])
     True
-    >>> wraps_round(np.array([1.0, *[0.001] * 30, 0.5]))
+    >>> wraps_round(np.array([[[1.0, *[0.01] * 30, 0.5]]], complex))
     False
     """
+    powers = np.sum(np.abs(taps) ** 2, axis=(0, 1))
     if len(powers) < 16 or not powers.all():
         return False
     rising = powers[-1] > powers[-2] and min(powers[0], powers[-2]) > 2 * np.median(powers)
-    return bool(rising or max(powers[0], powers[-1]) < 0.01 * powers.max())
+    runs_on = np.sum(np.abs(taps[..., 0] + taps[..., -1]) ** 2) < 0.1 * powers[0]
+    return bool(rising or (runs_on and powers[0] < _TAIL_SHARE * powers.sum()))

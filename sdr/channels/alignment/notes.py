@@ -47,11 +47,11 @@ def _timing(dataset: ChannelDataset) -> str | None:
 def _trimmed(dataset: ChannelDataset) -> str | None:
     draws, survey = dataset.reader.draws, dataset.survey
     taps, what = len(survey.profile), "faint taps trimmed"
+    partial = survey.examined < draws.count - len(survey.blocked)
     if survey.span > taps:
         what = f"paths up to {survey.span:,.0f} symbols late trimmed"
-    elif survey.kept.min() > 1 - 1e-9 and draws.length <= taps:
+    elif survey.kept.min() > 1 - 1e-9 and draws.length <= taps and not partial:
         return None
-    partial = survey.examined < draws.count - len(survey.blocked)
     sample = f" in a sample of {count_of(survey.examined, 'draw')}" * partial
     return f"{what}, and the worst user{sample} keeps {_percent(survey.kept.min())} of its power"
 

@@ -52,9 +52,9 @@ class Reader:
             sample = sample[:, ~self.unused]
         self.real = not sample.imag.any() and bool(sample.any())
         with np.errstate(all="ignore"):
-            powers = user_powers(sample)
-            shares = np.nan_to_num(powers / powers.sum(axis=1, keepdims=True))
-        self.circular = draws.kind == "tap" and forms.wraps_round(shares.sum(axis=(0, 2)))
+            unit = np.nan_to_num(sample / np.sqrt(user_powers(sample).sum(1))[:, None, :, None])
+        users = np.moveaxis(unit, 1, -1).reshape(-1, draws.antennas, unit.shape[1])
+        self.circular = draws.kind == "tap" and forms.wraps_round(users)
 
     def _unused(self, sample: Complex, named: Sequence[int] | None) -> Bits | None:
         draws = self.draws

@@ -75,7 +75,7 @@ def _examine(draw: int, user: UserChannel, stored: float) -> _User:
     arrival = user.arrival
     count = len(arrival.powers)
     powers = arrival.powers[(arrival.main + _LAGS) % count] * arrival.holds(_LAGS)
-    total, noise = arrival.powers.sum() / user.reached, arrival.noise * count
+    total, noise = arrival.powers.sum() / user.reached, user.noise
     delay = arrival.delay + user.origin
     reach = (arrival.before, arrival.after)
     return _User(

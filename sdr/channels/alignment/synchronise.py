@@ -149,9 +149,13 @@ def taps_needed(shares: Floats) -> int:
 
 def synchronise(response: Complex, noise: float = 0.0) -> Arrival:
     """Find the taps of a response [antenna, bin] whose floor has the power `noise` in each tap."""
-    antennas, count = response.shape
-    phase, powers = sampling_phase(response, noise)
-    powers[powers < min(noise * noise_threshold(antennas), powers.max())] = 0
+    return locate(*sampling_phase(response, noise), noise, len(response))
+
+
+def locate(phase: float, powers: Floats, noise: float, antennas: int) -> Arrival:
+    """The main tap and the window, in one period of taps that were sampled at this phase."""
+    count = len(powers)
+    powers = np.where(powers < min(noise * noise_threshold(antennas), powers.max()), 0, powers)
     start = _start_of_period(powers, powers < min(FAINT_TAP * powers.sum(), 0.1 * powers.max()))
     powers = np.roll(powers, -start)
     main, shares = int(main_tap(powers)), powers / powers.sum()

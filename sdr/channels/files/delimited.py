@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from precoder.names import count_of
 from sdr.channels.files.variable import Contents, FileFault, held_whole
 
 _SPACED_SIGN = re.compile(r"(?<=[0-9.])\s*([+-])\s+(?=[0-9.])|\s*([+-])(?=[0-9.eE+-]*[ij]\)?$)")
@@ -39,8 +40,10 @@ def _rows(text: str) -> Iterator[_Row]:
         for number, line in enumerate(text.split("\n"), 1)
         if line.strip(' \t,;|"\x1a') and not line.lstrip().startswith(("#", "%"))
     ]
-    middle = lines[len(lines) // 2][1] if lines else ""
-    delimiter = next((mark for mark in ";|\t," if mark in middle.strip()), None)
+    # The later lines decide, because a title may hold any character.
+    later = [line.strip() for _, line in lines[-20:] if _NUMBER.search(line)]
+    common = (mark for mark in ";|\t," if 2 * sum(mark in line for line in later) >= len(later))
+    delimiter = next(common, None)
     for number, line in lines:
         if delimiter:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -59,7 +62,7 @@ def _counts(cells: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
 
 def _is_heading(cells: list[str]) -> bool:
     if all(_number(cell) is None for cell in cells):
-        return True
+        return not re.fullmatch(r"[-+(.]*[0-9][-+0-9.,;()eij\s]*", " ".join(cells))
     if _number(cells[0]) is None:
         return _counts(cells[1:]) and (len(cells) > 2 or not cells[0])
     return len(cells) > 2 and _counts(cells, (0,))  # the column names that pandas gives
@@ -98,7 +101,7 @@ def parse(text: str) -> Contents:
             )
         if len(values) != shape[1]:
             raise FileFault(
-                f"line {number} has {len(values):,} values, and line {rows[0][0]} has "
+                f"line {number} has {count_of(len(values), 'value')}, and line {rows[0][0]} has "
                 f"{shape[1]:,}, so the file is truncated or is not one table. Save it again"
             )
         row[:] = values

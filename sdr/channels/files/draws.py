@@ -154,12 +154,3 @@ class Draws:
                 f"{self._chosen[0][user]}, antenna {self._chosen[1][antenna]} (counting from 0). "
                 "Correct or remove that draw"
             )
-
-
-def __getattr__(name: str) -> object:
-    """`load_channel`, for `sdr/__init__.py`."""
-    if name != "load_channel":
-        raise AttributeError(name)
-    from sdr.channels.loading import load_channel
-
-    return load_channel

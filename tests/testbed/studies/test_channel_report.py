@@ -2,6 +2,7 @@
 
 import csv
 import json
+import threading
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from sdr.seeds import complex_normal
 from sims.metrics.channel_survey import survey_channel, transmit_spectrum
 from sims.metrics.spectrum import spectrum_of
 from testbed.config import load_config
+from testbed.studies import channel_report
 from testbed.studies.channel_report import show_channel
 from testbed.studies.sensitivity import run_study
 from testbed.sweeping import sweep
@@ -43,7 +45,7 @@ def test_the_survey_of_a_channel_made_by_hand(tmp_path):
     channel = {"model": "file", "path": tmp_path / "h.npy", "axes": "tap,user,antenna"}
     channel |= {"normalise": "none", "known_taps": 2}
     survey = survey_channel(load_config("study", {"channel": channel}).sized())
-    assert (survey.blocks, survey.timing, survey.knowledge_error) == (1, 1, 0)
+    assert (survey.blocks, survey.timing, survey.csi_error) == (1, 1, 0)
     assert (survey.early, survey.late) == pytest.approx((1 / 25, 4 / 25))
     assert survey.conditions_db == pytest.approx([20] * 8)
     assert survey.delay_spread_taps == pytest.approx(np.sqrt(68 / 25 - (36 / 25) ** 2))
@@ -52,7 +54,7 @@ def test_the_survey_of_a_channel_made_by_hand(tmp_path):
 def test_onebit_channel_prints_and_plots_and_overwrites_nothing(tmp_path):
     done = onebit("channel", "tdl-c", *sets(precoder__method="zf"), "--out", tmp_path)
     assert done.returncode == 0, done.stderr
-    for words in ("16 taps, 4 users, 64 antennas", "lock to tap 6", "Condition number", "ACLR"):
+    for words in ("16 taps, 4 users, 64 antennas", "lock to tap 0", "Condition number", "ACLR"):
         assert words in done.stdout
     assert {path.name for path in tmp_path.glob("*.png")} == {"channel.png", "spectrum.png"}
     with pytest.raises(ValueError, match="not empty"):
@@ -106,3 +108,43 @@ def test_the_study_varies_each_key_alone_and_ranks_the_methods(tmp_path):
     assert (tmp_path / "study.png").exists()
     with pytest.raises(ValueError, match="a study needs keys"):
         run_study(load_config(), tmp_path, 1)
+
+
+def test_the_report_says_what_was_done_to_a_file_and_what_is_doubtful(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(channel_report, "save", lambda figure, path: None)
+    taps = complex_normal(np.random.default_rng(0), (3, 2, 8, 100)) * np.exp(-np.arange(100) / 70)
+    responses = 1e-6 * np.fft.fft(taps, 512)
+    responses[..., 0] = responses[1, 1] = 0
+    np.save(tmp_path / "h.npy", responses)
+    channel = {"model": "file", "path": tmp_path / "h.npy", "axes": "draw,user,antenna,bin"}
+    settings = {"channel": channel | {"normalise": "none"}, "precoder.method": "mf"}
+    show_channel(load_config(None, settings), tmp_path / "out")
+    said = capsys.readouterr()
+    for words in (
+        "1 unused subcarrier filled: 0",
+        "the worst user keeps 100%",
+        "1 of 3 draws skipped",
+    ):
+        assert words in said.out
+    assert "told of the 64 strongest taps" in said.out
+    assert "the users really get -100 dB" in said.err
+
+
+def test_a_long_step_shows_progress(monkeypatch):
+    monkeypatch.setattr(channel_report, "_PROGRESS_S", 0.001)
+    heard = threading.Event()
+    monkeypatch.setattr(
+        channel_report, "warn", lambda text: "Still reading" in text and heard.set()
+    )
+    with channel_report._progress("reading"):
+        assert heard.wait(30)
+
+
+def test_an_ofdm_signal_has_its_power_on_the_used_subcarriers():
+    settings = {"link.waveform": "ofdm", "link.modulation": "16qam", "link.blocks": 4}
+    settings |= {"ofdm": {"fft_size": 128, "subcarriers": 64}, "precoder.method": "zf-ideal"}
+    spectrum = transmit_spectrum(load_config(None, settings).sized())
+    used, unused = spectrum.density(np.array([0.1, 0.4]))
+    assert used > 30 * unused
