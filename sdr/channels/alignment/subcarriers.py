@@ -102,9 +102,12 @@ def fill(response: Complex, unused: Bits) -> Complex:
     for _ in range(_ROUNDS):
         delays, powers = (values[powers > 1e-6 * powers.max()] for values in (delays, powers))
         gram, roots = overlaps[delays[:, None] - delays], np.sqrt(powers)[:, None]
-        inverse = np.linalg.inv(roots * gram * roots.T + noise / size * np.eye(len(delays)))
-        gains = roots * (inverse @ (roots * matched[delays]))
-        determined = np.maximum(1 - noise / size * inverse.diagonal().real, 1e-12)
+        # An eigendecomposition, because the system is too ill conditioned for a plain inverse.
+        strengths, vectors = np.linalg.eigh(roots * gram * roots.T)
+        strengths = np.maximum(strengths, 0)
+        weighted = vectors / (strengths + noise / size)
+        gains = roots * (weighted @ (vectors.conj().T @ (roots * matched[delays])))
+        determined = np.maximum((weighted * vectors.conj()).real @ strengths, 1e-12)
         residual = total - np.vdot(gains, 2 * matched[delays] - gram @ gains).real / antennas
         noise = max(residual * size / max(size - determined.sum(), 1), _LEAST_NOISE * total)
         powers = mean_power(gains.T) / determined

@@ -1,8 +1,11 @@
 """One physical channel gives the same taps and the same BER, in whichever form it was saved."""
 
+import re
+
 import numpy as np
 import pytest
 
+from sdr.channels.alignment.subcarriers import fill
 from sdr.channels.settings import ChannelSettings
 from sdr.seeds import complex_normal
 from sims.experiment import Experiment
@@ -123,7 +126,8 @@ def test_a_pulse_between_taps_keeps_its_tails(saved):
     lags = np.arange(len(taps)) - main
     assert np.sum(np.abs(taps) ** 2) > 0.98 * 1.49
     assert taps[:, 0] == pytest.approx(np.sinc(lags[:, None] - [0, 0.5]) * [1, 0.7], abs=0.02)
-    assert f"keeps {int(np.sum(np.abs(taps) ** 2) / 1.49 * 100)}." in said(experiment)
+    told = float(re.search(r"keeps ([0-9.]+)%", said(experiment))[1])
+    assert told == pytest.approx(100 * np.sum(np.abs(taps) ** 2) / 1.49, abs=0.3)
 
 
 @pytest.mark.parametrize("as_taps", [False, True])
@@ -164,6 +168,14 @@ def test_unused_subcarriers_can_be_named(saved):
         saved(values, unused_subcarriers="60-64").simulator()
     with pytest.raises(ValueError, match="no rising range"):
         saved(values, unused_subcarriers="5-1")
+
+
+def test_wide_guard_bands_round_a_long_channel_are_filled_stably():
+    rng = np.random.default_rng(9)
+    gains, delays = complex_normal(rng, (16, 20)) / np.sqrt(20), rng.uniform(0, 40, 20)
+    whole = np.fft.ifftshift(response(gains, delays, 1024), -1)
+    unused = np.abs(np.fft.fftfreq(1024, 1 / 1024)) > 300  # as in LTE
+    assert np.mean(np.abs(fill(whole, unused) - whole)[:, unused] ** 2) < 0.2
 
 
 def test_a_comb_of_subcarriers_is_filled(saved):
