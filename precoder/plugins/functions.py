@@ -94,7 +94,7 @@ def pack(name: str) -> bytes:
         ) from error
 
 
-def _cached(function: Function, options: dict[str, Any]) -> Function:
+def _cached(function: Function, options: dict[str, Any]) -> Any:
     return functools.lru_cache(**options)(function)
 
 

@@ -33,7 +33,8 @@ _Lines = list[tuple[Curve, list[Measured]]]
 
 def _named(lines: _Lines, layout: Layout, labels: Mapping[str, str]) -> _Lines:
     """The lines with the user's labels, each given for a whole curve or for its method."""
-    known, named = {}, []
+    known: dict[str, None] = {}
+    named = []
     for curve, points in lines:
         method = layout.text(METHOD, curve.method)
         known |= dict.fromkeys([method, curve.label])
@@ -108,7 +109,7 @@ def _covers_data(axes: Axes) -> bool:
     axes.figure.canvas.figure.draw_without_rendering()
     box = legend.get_window_extent()
     paths = (line.get_transform().transform_path(line.get_path()) for line in axes.lines)
-    return any(len(path.vertices) and path.intersects_bbox(box, filled=False) for path in paths)
+    return any(len(path) and path.intersects_bbox(box, filled=False) for path in paths)
 
 
 def _check_paths(path: Path, data: Path) -> None:
@@ -153,8 +154,8 @@ def save_paper_figure(
             legend.remove()
             longest = max(len(text.get_text()) for text in legend.get_texts())
             columns = max(int(width_inches / (0.6 + 0.045 * longest)), 1)
-            rows = -(-len(legend.get_texts()) // columns)
-            figure.set_figheight(figure.get_figheight() + 0.15 * rows)
+            depth = -(-len(legend.get_texts()) // columns)
+            figure.set_figheight(figure.get_figheight() + 0.15 * depth)
             figure.legend(loc="outside upper center", ncols=columns, fontsize=7, frameon=False)
         metadata = {"CreationDate": None, "Subject": _small_print(record)}
         figure.savefig(content := io.BytesIO(), format="pdf", metadata=metadata)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import psutil
 
-from sims.experiment import Experiment, LinkSettings
+from sims.experiment import Experiment
 from sims.metrics.exact_ber import expected_errors
+from sims.settings import LinkSettings
 from sims.sweep.engine import Progress, choose_pool, run_sweep
 from sims.sweep.local import usable_cores
 from sims.sweep.plan import Point, make_plan

@@ -76,7 +76,7 @@ class Config(Experiment):
 @functools.cache
 def _annotations() -> dict[str, Any]:
     """The type of each dotted key."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, field in Config.model_fields.items():
         if isinstance(field.default, Settings):
             inner = type(field.default).model_fields
