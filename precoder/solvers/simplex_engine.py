@@ -175,7 +175,7 @@ def _send(head: Pointer, base: int, packed: Pointer) -> None:
         waiting[k] = waiting[k + users]
 
 
-@kernel(uses=(simd, simplex), _nrt=False, no_cfunc_wrapper=True)
+@kernel(uses=(simd, simplex), _nrt=False)
 def _advance(arena: Ints, symbols: Ints, packed: NDArray[np.uint8]) -> int:
     """Take in `symbols` and fill `packed`. Unless it returns _DONE, call it again the same way."""
     base: Pointer = np.intp(arena.ctypes.data)
