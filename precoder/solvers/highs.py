@@ -81,7 +81,13 @@ def solution(highs: highspy.Highs) -> Floats:
 def optimum(model: highspy.HighsLp, **options: Any) -> Floats:
     """The optimal (x, delta) of a model."""
     highs = load(model, **options)
-    highs.run()
+    # HiGHS keeps a pool of threads for each calling thread, and refuses a solve that asks for
+    # another size. The user's program may use HiGHS too, so we neither take a pool nor leave one.
+    highs.resetGlobalScheduler(True)
+    try:
+        highs.run()
+    finally:
+        highs.resetGlobalScheduler(True)
     return solution(highs)
 
 
