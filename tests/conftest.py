@@ -2,12 +2,17 @@ import os
 import subprocess
 import sys
 
-from hypothesis import HealthCheck, settings
-
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 # The tests start hundreds of Python processes, and each would compile our modules again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
+
+import forks  # noqa: E402  (it notes the environment, so it comes after the lines above)
+import pytest  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
+
+forks.install()
 
 settings.register_profile(
     "seeded",
@@ -20,16 +25,32 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 COMPILE = """
-import sys, testbed.config
-for method in sys.argv[1:]:
-    config = testbed.config.load_config(None, {"precoder.method": method})
-    config.design(config.simulator().known_taps(0), config.payload(0)[:8])
+import sys, precoder.registry, testbed.config
+solvers = ["passive", "max-min", "max-sum-min", "block"]
+others = [name for name in precoder.registry.BUILT_IN if name not in solvers]
+for method in solvers if sys.argv[1] == "solvers" else others:
+    given = {"precoder.method": method, "link.slots_per_block": 8}
+    config = testbed.config.load_config(None, given)
+    config.transmit(config.simulator(), 0)
 """
+compilers = []
 
 
-def pytest_sessionstart(session):
-    """Fill the kernels' cache before parallel workers start, or each would compile them all."""
-    if session.config.getoption("numprocesses") and not hasattr(session.config, "workerinput"):
-        shares = (["passive", "block", "qcm"], ["horizon", "squid", "relaxed-limit"])
-        for job in [subprocess.Popen([sys.executable, "-c", COMPILE, *s]) for s in shares]:
-            job.wait(600)
+@pytest.fixture
+def real_start(monkeypatch):
+    """The test's processes start as a user's would, and are not forked from the server."""
+    monkeypatch.setenv("NO_FORK_SERVER", "1")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """Fill the kernels' cache while the workers collect tests, or each would compile them all."""
+    for share in ("solvers", "others"):
+        command = [sys.executable, "-c", COMPILE, share]
+        compilers.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_node_collection_finished():
+    for compiler in compilers:
+        compiler.wait(600)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from forks import MAY_FORK
 from support import ONEBIT, sets
 
 from testbed.config import load_config
@@ -20,7 +21,7 @@ EXAMPLE = f"{Path(__file__).parents[2] / 'examples' / 'my_precoder.py'}:first_ta
 UNDRAWN = [
     sys.executable,
     "-c",
-    "import sys, types, testbed.cli\n"
+    f"{MAY_FORK}import sys, types, testbed.cli\n"
     "sys.modules['testbed.reports.html_report'] = types.SimpleNamespace(draw=lambda folder: [])\n"
     "testbed.cli.main()",
 ]

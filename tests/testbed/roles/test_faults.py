@@ -65,7 +65,7 @@ def test_sigterm(going, out):
     run.ends(130)
 
 
-def test_ctrl_c_while_the_roles_start(start, out):
+def test_ctrl_c_while_the_roles_start(start, out, real_start):
     run = start("run", out, **ENDLESS)
     roles = run.roles()
     os.killpg(run.process.pid, signal.SIGINT)
@@ -183,15 +183,17 @@ def write_precoder(folder, body):
 @pytest.mark.parametrize(
     ("body", "cause"),
     [
-        ("return 1 / 0", "ZeroDivisionError: division by zero (line 3)"),
+        ("return 1 / 0", "ZeroDivisionError: division by zero (line 4)"),
         ("return symbols @ channel[0]", "is not one-bit"),
         ("os.abort()", "the precoder was killed by SIGABRT"),
         ("time.sleep(1000)", "it hangs"),
     ],
 )
 def test_own_precoder_misbehaves(start, tmp_path, out, body, cause):
-    run = start("run", out, **write_precoder(tmp_path, body), wire__stall_timeout_s=4)
+    wait = f"while not os.path.exists({str(tmp_path / 'go')!r}): time.sleep(0.01)\n    "
+    run = start("run", out, **write_precoder(tmp_path, wait + body), wire__stall_timeout_s=4)
     roles = run.roles()
+    (tmp_path / "go").touch()
     run.ends(1, cause)
     assert result_in(out)["status"] == "failed"
     assert not any(map(alive, roles.values()))
