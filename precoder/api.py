@@ -1,7 +1,7 @@
 """Precoding a block, all at once or slot by slot."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from precoder.bits import to_stream
 from precoder.checks import SOLVERS, check_channel, check_job, check_options, isi_warning
 from precoder.method import Options, Size
 from precoder.names import choose
+from precoder.plugins.functions import label_of
 from precoder.registry import find_method
 from precoder.waveforms.base import Waveform
 from precoder.waveforms.single_carrier import SingleCarrier
@@ -33,7 +34,7 @@ class SlotPrecoder:
     def __init__(
         self,
         channel: ArrayLike,
-        method: str = "max-sum-min",
+        method: str | Callable[..., Any] = "max-sum-min",
         order: int = 8,
         solver: str = "native",
         *,
@@ -45,9 +46,6 @@ class SlotPrecoder:
         **options: Any,
     ) -> None:
         taps = check_channel(channel)
-        self._name, self._method = method, find_method(method)
-        if self._method.engine is None:
-            raise ValueError(f"{method} is an unquantised bound. Use it with `onebit sweep`")
         if choose(solver, SOLVERS, "solver") != "native":
             options["solver"] = solver
         if lookahead is not None:
@@ -55,10 +53,18 @@ class SlotPrecoder:
         if not isinstance(waveform, Waveform | None):
             raise ValueError(f"waveform must be a precoder.Ofdm(...) or None, not {waveform!r}")
         waveform = (waveform or SingleCarrier()).for_channel(len(taps))
-        given = Options(order, snr_db, warmup_slots, options, modulation, waveform)
-        self._options = check_options(method, self._method, given)
+        self._start(
+            taps, method, Options(order, snr_db, warmup_slots, options, modulation, waveform)
+        )
+
+    def _start(self, taps: Complex, method: str | Callable[..., Any], given: Options) -> None:
+        self._method = find_method(method)
+        self._name = name = method if isinstance(method, str) else label_of(method)
+        if self._method.engine is None:
+            raise ValueError(f"{name} is an unquantised bound. Use it with `onebit sweep`")
+        self._options = check_options(name, self._method, given)
         self._size = Size(taps.shape[2], taps.shape[1], taps.shape[0], 0)
-        check_job(method, self._method, self._size, self._options)
+        check_job(name, self._method, self._size, self._options)
         self._engine = self._method.engine(taps, self._options)
         self._constellation, self._finished = self._options.constellation, False
         delay = self._method.delay
@@ -98,6 +104,13 @@ class SlotPrecoder:
         return self._engine.push(array, True)
 
 
+def sender_for(channel: ArrayLike, method: str, options: Options) -> SlotPrecoder:
+    """A `SlotPrecoder` for options that are already together, whatever their names."""
+    sender = SlotPrecoder.__new__(SlotPrecoder)
+    sender._start(check_channel(channel), method, options)
+    return sender
+
+
 def packed_slots(sender: SlotPrecoder, symbols: Ints, batch: int) -> Iterator[bytes]:
     """Feed a block `batch` slots at a time, and yield packed slots as soon as they are designed.
 
@@ -116,7 +129,7 @@ def packed_slots(sender: SlotPrecoder, symbols: Ints, batch: int) -> Iterator[by
 def precode(
     channel: ArrayLike,
     symbols: ArrayLike,
-    method: str = "max-sum-min",
+    method: str | Callable[..., Any] = "max-sum-min",
     order: int = 8,
     solver: str = "native",
     *,
@@ -132,8 +145,8 @@ def precode(
     Args:
         channel: Taps H, complex [tap, user, antenna].
         symbols: Integers in 0..order-1, [slot, user]. Silence comes before the first slot.
-        method: A one-bit method of `method_names()`, or `FILE.py:FUNCTION`. The unquantised
-            bounds `zf-ideal` and `relaxed-limit` work in sweeps only.
+        method: A one-bit method of `method_names()`, `FILE.py:FUNCTION`, or a function. The
+            unquantised bounds `zf-ideal` and `relaxed-limit` work in sweeps only.
         order: The number of points: 2, 4, ... 64 for PSK, and 4, 16, ... 1024 for QAM.
         solver: `native`, `highs` or `exact`, where the method has a choice.
         lookahead: Symbols of look-ahead for `horizon`; by default it suits the channel.

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from precoder import limits
-from precoder.api import SlotPrecoder
+from precoder.api import SlotPrecoder, sender_for
 from precoder.arrays import Complex, Ints
 from precoder.checks import check_job, check_options, check_size, isi_warning
 from precoder.method import Options, Size
@@ -140,9 +140,7 @@ class Experiment(Settings):
 
     def sender(self, taps: Complex, lead_in: int = 0) -> SlotPrecoder:
         """A one-bit precoder for one block with these taps."""
-        shared = dict(vars(self.options(lead_in)))
-        own = shared.pop("own")
-        return SlotPrecoder(taps, self.precoder.method, **shared, **own)
+        return sender_for(taps, self.precoder.method, self.options(lead_in))
 
     def design(self, taps: Complex, symbols: Ints, lead_in: int = 0) -> tuple[Complex, int]:
         """The signal [slot, antenna] of a method or a bound, and its fallbacks to HiGHS."""

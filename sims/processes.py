@@ -16,7 +16,7 @@ ONE_THREAD = dict.fromkeys(
 
 def child_environment() -> dict[str, str]:
     """For a process of ours that must import what this one does."""
-    folders = os.pathsep.join(map(os.path.abspath, filter(None, sys.path)))
+    folders = os.pathsep.join(map(os.path.abspath, sys.path))
     return {**ONE_THREAD, **os.environ, "PYTHONPATH": folders}
 
 

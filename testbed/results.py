@@ -1,10 +1,8 @@
 """A run's folder: starting or resuming one, and writing `result.json` (docs/results.md)."""
 
 import contextlib
-import hashlib
 import io
 import json
-import os
 import platform
 from importlib import metadata
 from pathlib import Path
@@ -12,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from precoder import plugins
 from sdr.files import read_stored, write_atomically
 from sims.metrics.ber_counter import BerCounter
+from sims.provenance import changed_input, input_digests, own_version, two_versions
 from testbed.config import Config, load_config
 from testbed.system.folders import require_empty
 from testbed.transport.messages import ROLES, Outcome, Role, RoleStats, differences, shared_settings
@@ -30,8 +28,8 @@ Result = dict[str, Any]
 
 def versions() -> dict[str, str]:
     """The versions of what can change a count."""
-    found = {"python": platform.python_version()}
-    for name in ("onebit-testbed", "numpy", "scipy", "numba", "highspy", "pyzmq"):
+    found = {"python": platform.python_version(), "onebit-testbed": own_version()}
+    for name in ("numpy", "scipy", "numba", "highspy", "pyzmq"):
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found
@@ -46,17 +44,10 @@ def _store(folder: Path, result: Result) -> None:
     write_atomically(folder / RESULT, json.dumps(result, indent=1) + "\n")
 
 
-def _fingerprints(config: Config) -> dict[str, str]:
-    """Digests of the user's files that this host has; of a large file, of its size and ends."""
-    own = plugins.split(config.precoder.method) or ("", "")
-    digests = {}
-    for name in filter(None, (config.channel.path, own[0])):
-        with contextlib.suppress(OSError), open(name, "rb") as file:
-            head = file.read(1 << 23)
-            file.seek(max(len(head), (size := os.fstat(file.fileno()).st_size) - (1 << 23)))
-            digest = hashlib.sha256(b"%d" % size + head + file.read())
-            digests[Path(name).name] = digest.hexdigest()
-    return digests
+def _inputs(config: Config) -> tuple[Any, ...]:
+    """The channel's file, then the settings that may name the user's code."""
+    backend = config.radio.backend
+    return config.channel.path, config.precoder.method, *([backend] if ":" in backend else [])
 
 
 def _check_resumable(folder: Path, config: Config, record: bool) -> None:
@@ -74,9 +65,8 @@ def _check_resumable(folder: Path, config: Config, record: bool) -> None:
     stored = shared_settings(load_config(folder / CONFIG))
     if differ := differences(stored, shared_settings(config), "there", "now"):
         raise ValueError(f"{folder} holds a run with other settings: {differ}. {elsewhere}")
-    for name, digest in _fingerprints(config).items():
-        if files.get(name, digest) != digest:
-            raise ValueError(f"{name} has changed since the run in {folder} began. {elsewhere}")
+    if name := changed_input(files, *_inputs(config)):
+        raise ValueError(f"{name} has changed since the run in {folder} began. {elsewhere}")
     if record and done and not (folder / RECORDING).is_dir():
         raise ValueError(f"the run in {folder} began without --record; resume it without")
 
@@ -86,6 +76,9 @@ def open_run(folder: Path, config: Config, record: bool) -> int | None:
     if (folder / RESULT).exists():
         _check_resumable(folder, config, record)
         earlier: Result = read_result(folder) | UNDER_WAY.model_dump() | {"first_slot_time": None}
+        earlier["files"] |= input_digests(*_inputs(config))  # the first release hashed only ends
+        if earlier["checkpoint"]["blocks"]:
+            earlier["warnings"] += two_versions(earlier["versions"].get("onebit-testbed", "0.1.0"))
         _store(folder, earlier)
         return int(earlier["checkpoint"]["blocks"])
     require_empty(folder)
@@ -136,7 +129,7 @@ class ResultWriter:
     def __init__(self, folder: Path, config: Config) -> None:
         self._folder, self._config = folder, config
         self.earlier = read_result(folder) if (folder / RESULT).exists() else {}
-        self._files = self.earlier.get("files", {}) | _fingerprints(config)
+        self._files = self.earlier["files"] if self.earlier else input_digests(*_inputs(config))
         self._versions = versions()
 
     def write_points(self, counter: BerCounter) -> None:

@@ -27,15 +27,25 @@ class ImpairmentSettings(Settings):
     """The `[impairments]` section of the config. Each impairment is off by default."""
 
     dac_mismatch: float = Field(default=0.0, ge=0, le=1)
+    """Standard deviation of each DAC's level error e; 0.02 is 2%."""
     dac_offset: float = Field(default=0.0, ge=0, le=1)
+    """Standard deviation of each DAC's offset o, where the levels are ±1."""
     iq_gain_db: float = Field(default=0.0, ge=-20, le=20)
+    """A: the gain of I over that of Q, the same on all antennas."""
     iq_phase_deg: float = Field(default=0.0, ge=-90, le=90)
+    """P: how far I and Q are beyond 90° apart, the same on all antennas."""
     gain_error_db: float = Field(default=0.0, ge=0, le=20)
+    """Standard deviation of the size of the antenna gain g, in dB."""
     phase_error_deg: float = Field(default=0.0, ge=0, le=360)
+    """Standard deviation of the angle of the antenna gain g."""
     dead_antennas: _Index | list[_Index] = 0
+    """Antennas that send nothing: how many, chosen at random, or a list such as `[0, 17]`."""
     phase_noise_deg: float = Field(default=0.0, ge=0, le=360)
+    """Standard deviation of the phase's step from slot to slot (a Wiener process)."""
     oscillators: Annotated[str, one_of("kind of oscillators", "shared", "separate")] = "shared"
+    """`shared`: one phase noise for the array. `separate`: one for each antenna."""
     carrier_offset_hz: float = 0.0
+    """f: adds 2 pi f t / `channel.symbol_rate_hz` to the phase in slot t."""
 
     def describe(self) -> list[str]:
         """A phrase for each impairment that is on."""

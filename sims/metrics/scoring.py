@@ -58,7 +58,8 @@ def detect(experiment: Experiment, samples: Samples, payload: Ints, first: int =
     values, symbols = values[skipped:], payload[first + skipped : first + len(values)]
     rows = len(values)
     if not (finite := np.isfinite(values)).all():
-        values, symbols = (array[finite.all(axis=1)] for array in (values, symbols))
+        arrived = finite.all(axis=1)
+        values, symbols = values[arrived], symbols[arrived]
     values = values / _gain(experiment, values, symbols)
     errors = experiment.link.constellation.bit_errors(values, symbols).sum(axis=0)
     return Detected(values, symbols, errors, rows - len(values))
@@ -100,10 +101,3 @@ def measure_block(
         spread = error_by_subcarrier(ofdm, experiment.link.constellation, clean, payload)
         extras = {"out_of_band": [out_of_band(ofdm, signal)], "subcarrier_error": spread.tolist()}
     return Scored([row.tolist() for row in errors], fallbacks, extras)
-
-
-def score_block(
-    experiment: Experiment, simulator: Simulator, block: int, scores: Sequence[tuple[float, bool]]
-) -> tuple[list[list[Any]], int]:
-    """The errors and fallbacks of `measure_block`."""
-    return measure_block(experiment, simulator, block, scores)[:2]

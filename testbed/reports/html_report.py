@@ -7,9 +7,9 @@ import itertools
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,18 +18,22 @@ from precoder.constellations.registry import find_constellation
 from precoder.names import count_of
 from sdr.settings import dotted
 from sims.metrics.tally import Estimate
-from sims.plots.curves import MAX_PLOTS, sweep_figures
+from sims.plots.curves import MAX_PLOTS, sweep_figures, value_text
 from sims.plots.link import constellation_figure, subcarrier_figure, user_ber_figure
 from sims.plots.style import footnote, method_label, save
 from sims.sweep.record import CHECKPOINT, Checkpoint, load_checkpoint
-from sims.sweep.tables import point_rows, target_rows, user_rows
+from sims.sweep.tables import METHOD, SNR, grouped, point_rows, target_rows, user_rows
 from testbed.reports.page import Page, Section, write_page
 from testbed.reports.summary import count_table, signal_line, timing_table
 from testbed.reports.sweep_view import points_table, targets_table
 from testbed.reports.tables import interval_notes
-from testbed.results import RESULT, read_result
+from testbed.results import POINTS, RESULT, Result, read_result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MAX_USER_ROWS = 2000
+_MAX_CURVES = 10
 _MAX_CONSTELLATION_BYTES = 1 << 28
 _INTERVALS = "Intervals are 95%, with the block as the independent unit."
 
@@ -58,10 +62,17 @@ def _facts(header: str, facts: Mapping[str, Any]) -> list[list[str]]:
     return [[header, "value"], *([k, text(v)] for k, v in dotted(facts) if v is not None)]
 
 
-def _simulated_only(record: Checkpoint) -> str:
-    """What a sweep simulated, as a sentence."""
-    phrases = record.simulated[:12] + ["more"] * (len(record.simulated) > 12)
-    return f"Simulated: {'; '.join([*phrases, 'DACs and noise'])}. Nothing went through a radio."
+def _subcarrier_curves(record: Checkpoint) -> list[tuple[str, str, Sequence[float]]]:
+    keys = [key for key in record.keys if key != SNR]
+    points = [point for point in record.points if "subcarrier_error" in point.extras]
+    curves: list[tuple[str, str, Sequence[float]]] = []
+    for group in grouped(points, keys)[:_MAX_CURVES]:
+        point = max(group, key=lambda point: point.setting(SNR))
+        method = str(point.setting(METHOD))
+        others = [value_text(key, point.values[key]) for key in keys if key != METHOD]
+        errors = [error / point.tally.blocks for error in point.extras["subcarrier_error"]]
+        curves.append((method, ", ".join([method_label(method), *others]), errors))
+    return curves
 
 
 def _sweep_page(folder: Path) -> tuple[Page, list[Path]]:
@@ -70,7 +81,7 @@ def _sweep_page(folder: Path) -> tuple[Page, list[Path]]:
     if status == "running":
         reason = "the sweep was killed, or is still at work. The same --out resumes it."
     title = f"Sweep of {', '.join(record.keys) or 'one point'}"
-    page = Page(title, status.replace("running", "unfinished"), reason, _simulated_only(record))
+    page = Page(title, status.replace("running", "unfinished"), reason, record.origin)
     page.warnings += record.warnings
     if fallbacks := max(point.fallbacks for point in record.points):
         page.warnings.append(f"up to {fallbacks:,} programs a point went to HiGHS; see sweep.csv")
@@ -82,6 +93,11 @@ def _sweep_page(folder: Path) -> tuple[Page, list[Path]]:
         text = f"At most {MAX_PLOTS} plots are drawn." if number == MAX_PLOTS else ""
         heading = "Bit error rate" + f", plot {number}" * (number > 1)
         page.sections.append(Section(heading, text, saved[0]))
+    if curves := _subcarrier_curves(record):
+        figure = subcarrier_figure(curves, "Error at the users on each subcarrier, without noise")
+        plots += (saved := save(footnote(figure, page.small_print), folder / "subcarriers"))
+        text = f"For each method and setting, at its highest SNR; at most {_MAX_CURVES} are drawn."
+        page.sections.append(Section("Error on each subcarrier", text, saved[0]))
     if targets := target_rows(record):
         text = "Interpolated between the swept SNRs. A ? is an end that the sweep does not show."
         page.sections.append(Section("SNR for the target BER", text, table=targets_table(targets)))
@@ -107,31 +123,41 @@ def _estimate(row: Mapping[str, Any]) -> Estimate:
     return Estimate(row["bits"], row["bit_errors"], row["ber"], low, high)
 
 
-def _run_page(folder: Path) -> tuple[Page, list[Path]]:
-    result = read_result(folder)
-    config, radio = result["config"], dict(result["radio"])
-    method, link = config["precoder"]["method"], config["link"]
-    origin = radio.pop("summary", "The driver never reported, so nothing went through a radio.")
-    origin = f"{origin} {signal_line(result)}".strip()
+def _blank_page(result: Result) -> Page:
+    method, link = result["config"]["precoder"]["method"], result["config"]["link"]
+    silent = "The driver never reported, so nothing went through a radio."
+    origin = f"{result['radio'].get('summary', silent)} {signal_line(result)}".strip()
     sizes = f"{count_of(link['antennas'], 'antenna')}, {count_of(link['users'], 'user')}"
     title = f"Run of {method_label(method)}: {sizes}"
-    page = Page(title, result["status"], result["reason"], origin, list(result["warnings"]))
+    return Page(title, result["status"], result["reason"], origin, list(result["warnings"]))
+
+
+def stored_constellation(folder: Path, result: Result) -> "Figure":
+    """The latest samples of the run in `folder`. Raises ValueError if it has none."""
+    method, link = result["config"]["precoder"]["method"], result["config"]["link"]
+    constellation = find_constellation(link.get("modulation", "psk"), link["order"])
+    figure = constellation_figure(*_read_samples(folder / POINTS), constellation, method)
+    return footnote(figure, _blank_page(result).small_print)
+
+
+def _run_page(folder: Path) -> tuple[Page, list[Path]]:
+    result = read_result(folder)
+    config, page = result["config"], _blank_page(result)
+    method = config["precoder"]["method"]
+    radio = {key: value for key, value in result["radio"].items() if key != "summary"}
     if lost := result["slots"]["lost"]:
         worst = result["total"]["ber_if_lost_wrong"]
         page.warnings.append(
             f"{lost:,} slots were lost. Worst-case BER, counting lost bits as errors: {worst}"
         )
-
     users, total = [_estimate(row) for row in result["users"]], _estimate(result["total"])
     figure = footnote(user_ber_figure(users, total, method), page.small_print)
     plots = save(figure, folder / "ber", ["png"])
     text = " ".join([_INTERVALS, *interval_notes([*result["users"], result["total"]])])
     page.sections.append(Section("Bit error rate", text, plots[0], count_table(result)))
     try:
-        if (path := folder / "constellation.npz").exists():
-            constellation = find_constellation(link.get("modulation", "psk"), link["order"])
-            figure = constellation_figure(*_read_samples(path), constellation, method)
-            plots += save(footnote(figure, page.small_print), folder / "constellation", ["png"])
+        if (folder / POINTS).exists():
+            plots += save(stored_constellation(folder, result), folder / "constellation", ["png"])
             page.sections.append(Section("Constellation", image=plots[-1]))
     except ValueError as error:
         page.warnings.append(f"no constellation plot: {error}")
@@ -177,4 +203,4 @@ def _read_samples(path: Path) -> tuple[Samples, Ints]:
             raise ValueError("its arrays are not [slot, user]")
         return samples.astype(np.complex64), symbols.astype(np.int64)
     except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(f"{path.name} is damaged ({error})") from error
+        raise ValueError(f"{path.name} is missing or damaged ({error})") from error

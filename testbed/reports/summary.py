@@ -4,6 +4,7 @@ from typing import Any
 
 from precoder.methods.slot_margin import RULES
 from precoder.names import count_of
+from precoder.registry import short_names
 from testbed.config import Config
 from testbed.reports.tables import ber_cells, interval_notes
 from testbed.results import Result
@@ -17,9 +18,10 @@ def headline(config: Config) -> str:
     # A direct link has the noise of its radio, and none is added.
     snr = f"{link.snr_db:g} dB, " if simulated or radio.mode != "direct" else ""
     solver = f" ({precoder.solver} solver)" if precoder.method in (*RULES, "block") else ""
+    name = short_names([precoder.method])[precoder.method]
     ofdm = " over OFDM" if link.waveform == "ofdm" else ""
     return (
-        f"{precoder.method}{solver}, {count_of(link.antennas, 'antenna')}, "
+        f"{name}{solver}, {count_of(link.antennas, 'antenna')}, "
         f"{count_of(link.users, 'user')}, {link.constellation}{ofdm}, {snr}"
         f"{count_of(link.blocks, 'block')} of {count_of(link.slots_per_block, 'slot')}, "
         f"through {through}"

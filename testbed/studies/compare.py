@@ -15,7 +15,7 @@ from precoder.registry import find_method
 from sdr.files import write_atomically
 from sims.sweep.engine import choose_pool
 from sims.sweep.plan import Point, make_plan
-from sims.sweep.record import CHECKPOINT, Checkpoint
+from sims.sweep.record import CHECKPOINT, Checkpoint, Measured
 from sims.sweep.tables import METHOD, SNR, Row, grouped, target_rows, write_csv
 from testbed.config import Config, load_config
 from testbed.studies.cases import Cases, channel_cases
@@ -76,11 +76,18 @@ def _entries(cases: Cases, lists: dict[str, list[Any]]) -> list[_Entry]:
     return list(entries.values())
 
 
+def _out_of_band(point: Measured) -> float | None:
+    shares = point.extras.get("out_of_band")
+    return shares[0] / point.tally.blocks if shares else None
+
+
 def _curves(record: Checkpoint) -> list[Row]:
     """The rows of `targets.csv`, each with the lowest BER of its curve."""
     curves = grouped(record.points, [key for key in record.keys if key != SNR])
     return [
-        row | {"lowest_ber": min(point.tally.estimate().ber or 0.0 for point in curve)}
+        row
+        | {"lowest_ber": min(p.tally.estimate().ber or 0.0 for p in curve if p.tally.blocks)}
+        | {"out_of_band": _out_of_band(curve[0])}
         for row, curve in zip(target_rows(record), curves, strict=True)
     ]
 
@@ -143,6 +150,7 @@ def _summary(entry: _Entry, rows: list[Row]) -> Row:
         "design_snr_db": design_db,
         **{name: best[name] for name in figures},
         **_cost(config),
+        "out_of_band": best["out_of_band"],
     }
 
 

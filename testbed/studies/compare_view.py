@@ -5,7 +5,8 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 
-from sims.plots.style import footnote, literal, method_label, method_style, new_figure, save
+from precoder.registry import short_names
+from sims.plots.style import footnote, literal, method_style, new_figure, save
 from sims.sweep.plan import Plan
 from sims.sweep.tables import Row
 from testbed.reports.page import Page, Section, write_page
@@ -16,7 +17,7 @@ _COLUMNS = 2
 
 
 def _name(row: Row) -> str:
-    name = method_label(row["method"])
+    name = str(row["name"])
     if row["lookahead"] is not None:
         name += f", look-ahead {row['lookahead']}"
     return name if row["one_bit"] else f"({name})"
@@ -41,6 +42,9 @@ def _table(rows: Sequence[Row]) -> list[list[str]]:
         lines.append(
             [_name(row), *needed, _time(row), str(row["delay_slots"]), design, _outcome(row)]
         )
+    if rows[0]["out_of_band"] is not None:
+        shares = ["out of band", *(f"{row['out_of_band']:.1%}" for row in rows)]
+        lines = [[*line[:3], share, *line[3:]] for line, share in zip(lines, shares, strict=True)]
     return lines
 
 
@@ -95,8 +99,9 @@ def _plot(channels: Sequence[Sequence[Row]], stem: Path, caption: str) -> Path:
 def show(summary: Sequence[Row], plan: Plan, folder: Path) -> None:
     """Print the tables, and write `compare.png`, `compare.pdf` and `report.html`."""
     channels: dict[str, list[Row]] = {}
+    names = short_names(row["method"] for row in summary)
     for row in summary:
-        channels.setdefault(row["channel"], []).append(row)
+        channels.setdefault(row["channel"], []).append(row | {"name": names[row["method"]]})
     link, gain = plan.points[0].experiment.link, plan.points[0].experiment.receiver.gain
     setting = (
         f"The SNR for BER {summary[0]['target_ber']:g} with {link.antennas} antennas, "

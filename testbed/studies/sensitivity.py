@@ -5,9 +5,10 @@ from pathlib import Path
 
 from rich import box
 
+from precoder.registry import short_names
 from sdr.files import write_atomically
 from sims.plots.curves import Curve, draw_curves
-from sims.plots.style import footnote, literal, method_label, new_figure, save
+from sims.plots.style import footnote, literal, new_figure, save
 from sims.sweep.plan import make_plan
 from sims.sweep.record import CHECKPOINT, Checkpoint, Measured
 from sims.sweep.tables import METHOD, grouped
@@ -24,9 +25,14 @@ _AXIS_LABELS = {
 }
 
 
+def _names(points: Sequence[Measured]) -> list[str]:
+    methods = [str(point.values[METHOD]) for point in points]
+    return list(map(short_names(methods).__getitem__, methods))
+
+
 def ranking(points: Sequence[Measured]) -> str:
     """The methods from best to worst, with `~` between neighbours whose intervals overlap."""
-    scored = [(p.tally.estimate(), method_label(str(p.values[METHOD]))) for p in points]
+    scored = list(zip((p.estimate() for p in points), _names(points), strict=True))
     ranked = sorted((r for r in scored if r[0].ber is not None), key=lambda r: r[0].ber or 0.0)
     words = []
     for index, (estimate, name) in enumerate(ranked):
@@ -37,13 +43,13 @@ def ranking(points: Sequence[Measured]) -> str:
 
 
 def _ber_text(point: Measured) -> str:
-    estimate = point.tally.estimate()
+    estimate = point.estimate()
     return ber_cells(estimate.ber, estimate.low, estimate.high)[0] or "not run"
 
 
 def _table(key: str, record: Checkpoint) -> str:
     rows = grouped(record.points, [key])
-    names = [method_label(str(point.values[METHOD])) for point in rows[0]]
+    names = _names(rows[0])
     lines = [[key, *names, "lowest BER first"]]
     lines += [[f"{row[0].values[key]:g}", *map(_ber_text, row), ranking(row)] for row in rows]
     return table_text([[cell.replace("|", r"\|") for cell in line] for line in lines], box.MARKDOWN)
@@ -53,14 +59,15 @@ def _plot(records: dict[str, Checkpoint], stem: Path, caption: str) -> None:
     figure = new_figure(1.4 + 3.8 * len(records), 3.8)
     panels = figure.subplots(1, len(records), squeeze=False)[0]
     for axes, (key, record) in zip(panels, records.items(), strict=True):
+        groups = grouped(record.points, [METHOD])
         curves = [
             Curve(
-                method := str(points[0].values[METHOD]),
-                method_label(method),
+                str(points[0].values[METHOD]),
+                name,
                 [float(point.values[key]) for point in points],
-                [point.tally.estimate() for point in points],
+                [point.estimate() for point in points],
             )
-            for points in grouped(record.points, [METHOD])
+            for points, name in zip(groups, _names([group[0] for group in groups]), strict=True)
         ]
         handles = draw_curves(axes, curves)
         axes.set_xlabel(literal(_AXIS_LABELS.get(key, key)))
