@@ -4,6 +4,9 @@ The simplex's loops run for two to ten vectors. An auto-vectorised loop of that 
 time on entry checks and remainders, so the kernels name their vectors. These are LLVM's portable
 vector types: LLVM splits them into whatever the CPU has, be it AVX-512, AVX2, SSE or NEON.
 
+Sums depend on the number of lanes. So the solvers, whose bits are pinned, use LANES or WIDE on
+every CPU. Kernels that must fit their sums into registers use NATIVE.
+
 Vectors take + - * / < > and abs(), with each other or with a scalar. Nothing checks bounds.
 """
 
@@ -14,13 +17,29 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from precoder.arrays import Floats
 
+
+def native_lanes(features: str) -> int:
+    """The single-precision lanes that suit a CPU with these LLVM features.
+
+    NEON has 4 lanes but twice the registers of AVX, so it does best with pairs of them.
+
+    >>> [native_lanes(f) for f in ("+avx,+avx512f", "+avx,-avx512f", "+neon", "+sse2,-avx")]
+    [16, 8, 8, 4]
+    """
+    present = set(features.split(","))
+    return 16 if "+avx512f" in present else 8 if present & {"+avx", "+neon"} else 4
+
+
 LANES = 16
 WIDE = 64
+_FEATURES = getattr(config, "CPU_FEATURES", None)  # set by NUMBA_CPU_FEATURES or NUMBA_CPU_NAME
+NATIVE = native_lanes(get_host_cpu_features() if _FEATURES is None else _FEATURES)
 
 Pointer = Any
 """The address of float32, float64 or int64 values; index it like an array."""
@@ -199,6 +218,7 @@ def _loads(lanes: int) -> tuple[Any, Any]:
 # `start` is a pointer, or a C-contiguous array, which is then indexed as if it were flat.
 load, filled = _loads(LANES)
 load_wide, filled_wide = _loads(WIDE)
+load_native, filled_native = _loads(NATIVE)
 
 
 @_instruction
@@ -240,8 +260,19 @@ def swap_pairs(_: Any, vector: Any) -> Any:
 
 
 @_instruction
+def times_j(_: Any, vector: Any) -> Any:
+    """j times the complex values that lie in pairs of lanes."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        swapped = _shuffle(builder, values[0], [lane ^ 1 for lane in range(vector.lanes)])
+        return builder.fmul(swapped, swapped.type([-1.0, 1.0] * (vector.lanes // 2)), flags=_FUSE)
+
+    return vector(vector), emit
+
+
+@_instruction
 def tag(_: Any, vector: Any, first: Any, mask: Any) -> Any:
-    """Overwrite the low bits (`mask`) of lane i with first + i; `first` is a multiple of LANES.
+    """Overwrite the low bits (`mask`) of lane i with first + i; `first` is a multiple of the lanes.
 
     One search for the least value then finds its index too.
     """

@@ -1,43 +1,38 @@
-"""exp and log on the short vectors of `precoder.kernels.simd`, good to about 1e-4."""
+"""The logarithm of the vectors of `simd`, which LLVM would otherwise take one lane at a time."""
 
 import math
 from typing import Any
 
 from llvmlite import ir
+from numba import types
 from numba.extending import intrinsic
 
 from precoder.kernels.jit import device_function
-from precoder.kernels.simd import larger, smaller
 
-MAX_EXPONENT = 30.0
-_LOG_PER_BIT = math.log(2) / 2**23
-_LOG_OFFSET = (127 - 0.043) * math.log(2)
+_ROOT_HALF = 0x3F3504F3
+"""The bits of sqrt(1/2) in single precision."""
 
 
-@device_function
-def exp(x: Any) -> Any:
-    """exp(x / 128)^128, with x held within ±MAX_EXPONENT."""
-    t = smaller(larger(x, -MAX_EXPONENT), MAX_EXPONENT) * (1 / 128)
-    y = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120)))))
-    for _ in range(7):
-        y = y * y
-    return y
+def _split(context: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats, integers = values[0].type, ir.VectorType(ir.IntType(32), vector.lanes)
+        bits, mantissa_bits = builder.bitcast(values[0], integers), integers([23] * vector.lanes)
+        shifted = builder.sub(bits, integers([_ROOT_HALF] * vector.lanes))
+        exponent = builder.ashr(shifted, mantissa_bits)
+        mantissa = builder.sub(bits, builder.shl(exponent, mantissa_bits))
+        pair = builder.bitcast(mantissa, floats), builder.sitofp(exponent, floats)
+        return context.make_tuple(builder, signature.return_type, pair)
+
+    return types.UniTuple(vector, 2)(vector), emit
 
 
-def _bits_as_number(_: Any, vector: Any) -> Any:
-    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        bits = builder.bitcast(values[0], ir.VectorType(ir.IntType(32), vector.lanes))
-        return builder.sitofp(bits, values[0].type)
-
-    return vector(vector), emit
-
-
-_bit_pattern: Any = intrinsic(_bits_as_number)
+_mantissa_and_exponent: Any = intrinsic(_split)
+"""m and e with x = m 2^e, where m lies between sqrt(1/2) and sqrt(2)."""
 
 
 @device_function
 def log(x: Any) -> Any:
-    """A float32's bit pattern is nearly linear in its log; one step of Halley's method follows."""
-    guess = _bit_pattern(x) * _LOG_PER_BIT - _LOG_OFFSET
-    near = exp(guess)
-    return guess + 2 * (x - near) / (x + near)
+    """The natural logarithm of positive single-precision values, to about 2e-6."""
+    mantissa, exponent = _mantissa_and_exponent(x)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    return exponent * math.log(2) + s * (2.0 + s * s * (2 / 3 + s * s * (2 / 5)))

@@ -1,32 +1,12 @@
-"""Planning the window's relaxed vectors by Newton's method on the multipliers of its rows.
-
-With u = B x + b the rows (beta times the side margins), the plan minimises
-
-    sum_r exp(target_r - u_r) + sum_j price_j(x_j)
-
-Its dual has one multiplier a row, lambda_r = exp(target_r - u_r). The field g = B' lambda sets
-each entry to x = S(g * sharpness), where S(v) = (3v - v^3) / 2 on [-1, 1] and ±1 beyond. The
-dual's gradient is log(lambda) - target + u, and its Hessian is diag(1 / lambda) + B diag(dx/dg) B'.
-
-A row of a slot whose symbols are unknown has the cost u^2 / (2 compliance) instead.
-Banded matrices keep their upper part, with element (i, j) at i * stride + j.
-"""
+"""Planning the window's relaxed vectors: section 3 of docs/horizon.md."""
 
 import math
-from typing import Any
-
-import numpy as np
 
 from precoder.kernels.jit import device_function
 from precoder.kernels.simd import (
-    LANES,
-    WIDE,
+    NATIVE,
     Pointer,
-    filled,
-    filled_wide,
     larger,
-    load,
-    load_wide,
     shift,
     smaller,
     store,
@@ -34,227 +14,125 @@ from precoder.kernels.simd import (
     total,
     where,
 )
+from precoder.kernels.simd import filled_native as filled
+from precoder.kernels.simd import load_native as load
 from precoder.kernels.simd_math import log
-from precoder.methods.horizon.window import LEAK_COMPLIANCE, TILE, Window
+from precoder.methods.horizon.products import add_complex_product, add_tile, clear, multiply
+from precoder.methods.horizon.window import MEAN_SCALE, SCALE, TILE_ROWS, Window
 
-_LEAST_MULTIPLIER, _MOST_MULTIPLIER = 1e-4, 1e9
-_ZERO: Any = np.int64(0)
-"""As an argument, a plain 0 would have the function compiled once more for that value."""
-_MAX_STEPS, _BACKTRACKS = 30, 8
-_OUTGROWN = 2.0
-"""Fields may grow to this many times their usual size, and that much again before prices rise."""
-_TOLERANCE = 0.1
-"""Of the Newton decrement, for each row of a slot. The step that meets it is still taken."""
-
-
-@device_function
-def add_paths(w: Window, vector: Pointer, parts: Pointer, count: int) -> None:
-    """Add the first `count` parts that an antenna vector causes."""
-    width = w.shape.width
-    for r in range(0, count, 2):
-        row = shift(w.channel, r * width)
-        real = imag = filled(vector, 0)
-        for j in range(0, width, 2 * LANES):
-            low, high = load(vector, j), load(vector, j + LANES)
-            real += load(row, j) * low + load(row, j + LANES) * high
-            imag += load(row, width + j) * low + load(row, width + j + LANES) * high
-        parts[r] += total(real)
-        parts[r + 1] += total(imag)
+_LEAST_MULTIPLIER, _MOST_MULTIPLIER = 1e-3, 1e4
+_USER_RELAXATION, _VECTOR_RELAXATION = 1.7, 1.36
+_LEAST_ITERATIONS, _MOST_ITERATIONS = 3, 40
+_TOLERANCE = 0.004
+"""Of the step times the residual, for each part."""
+_HEADROOM = math.log(2)
+"""Gradients may grow to twice their usual size before the loss is scaled down."""
 
 
 @device_function
-def rows_of(w: Window, parts: Pointer, r: int) -> Any:
-    """The vector of rows from `r` on, given the parts."""
-    values = load(parts, r)
-    return load(w.same, r) * values + load(w.other, r) * swap_pairs(values)
+def update_multipliers(w: Window, steps: Pointer) -> None:
+    """One Newton step towards the y that minimises loss + mu'y + |y - received|^2 / (2 steps).
 
-
-@device_function
-def _evaluate(w: Window, vectors: int, rows: int) -> float:
-    """Work out the fields, signal and gradient from the multipliers; give the dual objective."""
-    width, per_slot = w.shape.width, 2 * w.shape.users
-    for r in range(0, rows, LANES):
-        multiplier = load(w.multiplier, r)
-        store(w.pull, r, multiplier * load(w.same, r) + swap_pairs(multiplier * load(w.other, r)))
-        store(w.received, r, load(w.echo, r))
-    prices = filled_wide(w.field, 0)
-    for v in range(vectors):
-        pull, count = shift(w.pull, v * per_slot), min(w.shape.reach, rows - v * per_slot)
-        for j in range(0, width, WIDE):
-            even = odd = filled_wide(w.field, 0)
-            for r in range(0, count, 2):
-                even += load_wide(w.channel, r * width + j) * pull[r]
-                odd += load_wide(w.channel, (r + 1) * width + j) * pull[r + 1]
-            sharpness = load_wide(w.sharpness, v * width + j)
-            field = (even + odd) * sharpness
-            held = smaller(larger(field, -1.0), 1.0)
-            square = held * held
-            store(w.field, v * width + j, field)
-            store(w.signal, v * width + j, held * (1.5 - 0.5 * square))
-            prices += square * (0.75 - 0.375 * square) / sharpness
-        add_paths(w, shift(w.signal, v * width), shift(w.received, v * per_slot), count)
-    objective = filled(w.field, 0)
-    leak = w.scalars[LEAK_COMPLIANCE]
-    for r in range(0, rows, LANES):
-        multiplier, known = load(w.multiplier, r), load(w.known, r) > 0.0
-        positive = larger(multiplier, _LEAST_MULTIPLIER)
-        own = where(known, log(positive) - load(w.target, r), multiplier * leak)
-        gradient = own + rows_of(w, w.received, r)
-        objective += multiplier * (gradient - where(known, 1.0, 0.5 * own))
-        # A multiplier at its floor stays there for as long as its row has margin to spare.
-        free = where(multiplier > _LEAST_MULTIPLIER, gradient, smaller(gradient, 0.0))
-        store(w.gradient, r, where(known, free, gradient))
-        store(w.compliance, r, where(known, 1 / positive, leak))
-    return float(total(objective) - total(prices))
-
-
-@device_function
-def _add_response(w: Window, v: int, rows: int, band: Pointer) -> None:
-    """Add H diag(dx/dg) H' of vector `v` to `band`. Saturated entries add nothing."""
-    width, depth, stride = w.shape.width, w.shape.depth, w.shape.stride
-    for j in range(0, width, WIDE):
-        field = load_wide(w.field, v * width + j)
-        store(w.slope, j, (1.5 - 1.5 * field * field) * load_wide(w.sharpness, v * width + j))
-    moving = 0
-    for j in range(w.shape.entries):
-        w.chosen[moving] = j
-        moving += w.slope[j] > 0
-    start = 2 * w.shape.users * v
-    count = min(w.shape.reach, rows - start)
-    for r in range(0, count, TILE):
-        for c in range(r, count, LANES):
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = filled(band, 0)
-            for i in range(moving):
-                column = shift(w.columns, w.chosen[i] * depth)
-                scaled, left = load(column, c) * w.slope[w.chosen[i]], shift(column, r)
-                s0, s1 = s0 + scaled * left[0], s1 + scaled * left[1]
-                s2, s3 = s2 + scaled * left[2], s3 + scaled * left[3]
-                s4, s5 = s4 + scaled * left[4], s5 + scaled * left[5]
-                s6, s7 = s6 + scaled * left[6], s7 + scaled * left[7]
-            at = (start + r) * stride + start + c
-            for sums in (s0, s1, s2, s3, s4, s5, s6, s7):
-                store(band, at, load(band, at) + sums)
-                at += stride
-
-
-@device_function
-def _reset(w: Window, rows: int, band: Pointer, to_later: np.bool_) -> None:
-    """Set `band` to `w.later`, or to zero."""
-    for i in range(rows):
-        for c in range(i & -LANES, min(rows, i + w.shape.reach) + 1, LANES):
-            at = i * w.shape.stride + c
-            store(band, at, load(w.later, at) if to_later else filled(band, 0))
-
-
-@device_function
-def factorise(w: Window, responses: Pointer, first: int, rows: int) -> None:
-    """The Cholesky factor of the Hessian's rows from `first` on, given the parts' `responses`."""
-    stride, reach, factor = w.shape.stride, w.shape.reach, w.factor
-    ramp = load(w.ramp, 0)
-    for i in range(first, rows, 2):
-        for c in range(i & -LANES, min(rows, i + 1 + reach), LANES):
-            real = rows_of(w, shift(responses, i * stride), c)
-            imag = rows_of(w, shift(responses, (i + 1) * stride), c)
-            store(factor, i * stride + c, real * w.same[i] + imag * w.other[i])
-            store(factor, (i + 1) * stride + c, imag * w.same[i + 1] + real * w.other[i + 1])
-    for i in range(first, rows):
-        row, scale = shift(factor, i * stride), np.float32(0)
-        least = row[i] * np.float32(1e-5)  # rounding errors must not make a pivot negative
-        for c in range(i & -LANES, min(rows, i + reach), LANES):
-            rest = load(row, c)
-            for k in range(max(first, max(c, i) - reach + 1), i):
-                rest = rest - load(factor, k * stride + c) * factor[k * stride + i]
-            if c <= i:
-                store(row, c, rest)
-                scale = np.float32(1) / np.sqrt(max(row[i], least) + w.compliance[i])
-                rest = where(ramp > i - c, rest, 0.0)
-            store(row, c, rest * scale)
-        w.pivot[i] = scale
-
-
-@device_function
-def forward(w: Window, values: Pointer, first: int, rows: int) -> None:
-    """Solve U' z = values in place, with U from `factorise`."""
-    for i in range(first, rows):
-        row, z = shift(w.factor, i * w.shape.stride), values[i] * w.pivot[i]
-        for c in range(i & -LANES, min(rows, i + w.shape.reach), LANES):
-            store(values, c, load(values, c) - load(row, c) * z)
-    for r in range(0, rows, LANES):
-        store(values, r, load(values, r) * load(w.pivot, r))
-
-
-@device_function
-def _backward(w: Window, values: Pointer, rows: int) -> None:
-    """Solve U z = values in place."""
-    for i in range(rows - 1, -1, -1):
-        row, rest = shift(w.factor, i * w.shape.stride), values[i]
-        for c in range(min(rows, i + w.shape.reach) - 1, i, -1):
-            rest -= row[c] * values[c]
-        values[i] = rest * w.pivot[i]
-
-
-@device_function
-def _move(w: Window, rows: int, length: float) -> None:
-    """Take `length` of the step. A side margin's multiplier bends away from zero."""
-    for r in range(0, rows, LANES):
-        old, fall = load(w.previous, r), load(w.step, r) * length
-        bent = where(fall < 0.5 * old, old - fall, 0.25 * old * old / fall)
-        bent = smaller(larger(bent, _LEAST_MULTIPLIER), _MOST_MULTIPLIER)
-        store(w.multiplier, r, where(load(w.known, r) > 0.0, bent, old - fall))
-
-
-@device_function
-def _soften(w: Window, vectors: int, smoothing: float) -> float:
-    """Raise all prices if the fields have outgrown them, and give the factor.
-
-    In a hard slot the multipliers grow until hardly an entry is unsaturated, and Newton's method
-    would lose its way among the corners.
+    It leaves the loss's negative gradient and Hessian in `descent`, `curvature` and `cross`.
     """
-    squares = filled(w.field, 0)
-    for j in range(0, w.shape.width, LANES):
-        squares += load(w.field, j) * load(w.field, j)
-    excess = smoothing * math.sqrt(total(squares) / w.shape.entries) / _OUTGROWN
-    if excess < _OUTGROWN:
-        return 1.0
-    for j in range(0, vectors * w.shape.width, LANES):
-        store(w.sharpness, j, load(w.sharpness, j) / excess)
-    w.scalars[LEAK_COMPLIANCE] /= excess
-    return excess
+    scale = w.state[SCALE]
+    for p in range(0, w.parts, NATIVE):
+        curvature = quadratic = load(w.quadratic, p)
+        cross = descent = filled(steps, 0.0)
+        for r in range(p, w.pairs * w.span, w.span):
+            own, other = load(w.own, r), load(w.other, r)
+            multiplier = larger(load(w.multiplier, r), _LEAST_MULTIPLIER)
+            exponent = load(w.target, r) - scale - log(multiplier)
+            store(w.exponent, r, exponent)
+            at_zero = multiplier * (exponent + 1.0)
+            descent += at_zero * own + swap_pairs(at_zero * other)
+            curvature += multiplier * own * own + swap_pairs(multiplier * other * other)
+            cross += multiplier * own * other
+        cross += swap_pairs(cross)
+        store(w.curvature, p, curvature)
+        store(w.cross, p, cross)
+
+        step = load(steps, p)
+        right = load(w.received, p) + step * (descent - load(w.dual, p))
+        opposite, off = step * swap_pairs(curvature) + 1.0, step * cross
+        # The bound holds in exact arithmetic, and keeps rounding errors from reaching zero.
+        determinant = larger(opposite * swap_pairs(opposite) - off * off, 1.0)
+        y = (opposite * right - off * swap_pairs(right)) / determinant
+
+        descent = 0.0 - quadratic * y
+        for r in range(p, w.pairs * w.span, w.span):
+            own, other = load(w.own, r), load(w.other, r)
+            change = load(w.exponent, r) - own * y - other * swap_pairs(y)
+            factor = where(change > -0.5, change + 1.0, -0.25 / change)  # stays positive
+            multiplier = larger(load(w.multiplier, r), _LEAST_MULTIPLIER) * factor
+            multiplier = smaller(multiplier, _MOST_MULTIPLIER) * load(w.used, r)
+            store(w.multiplier, r, multiplier)
+            descent += multiplier * own + swap_pairs(multiplier * other)
+        store(w.descent, p, descent)
 
 
 @device_function
-def plan(w: Window, vectors: int, rows: int, smoothing: float) -> None:
-    """Bring the multipliers near their optimum, and leave `w.later` for the rounding.
+def needed_scale(w: Window) -> float:
+    """The logarithm of the scale at which the first vector's gradient has its usual size."""
+    squares = filled(w.gradient, 0.0)
+    for j in range(0, w.entries, NATIVE):
+        squares += load(w.gradient, j) * load(w.gradient, j)
+    ratio = total(squares) / (w.entries * w.deviation * w.deviation)
+    return float(w.state[SCALE] + 0.5 * math.log(ratio + 1e-20))
 
-    `smoothing` is the width meant for the first vector's cubic, in deviations of its field.
-    """
-    objective, length, tries, steps, gain = math.inf, 1.0, 0, 0, math.inf
-    enough = _TOLERANCE * 2 * w.shape.users
-    while True:
-        reached = _evaluate(w, vectors, rows)
-        if tries < _BACKTRACKS and not reached < objective + 1e-3 + 1e-5 * abs(objective):
-            length, tries = 0.4 * length, tries + 1
-        elif steps == _MAX_STEPS or gain < enough:
+
+@device_function
+def plan(w: Window, ended: bool) -> None:
+    """Iterate from the last slot's plan until the residual is small."""
+    per_slot, width = 2 * w.users, w.width
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        scale = max(needed_scale(w) - _HEADROOM, w.state[MEAN_SCALE], w.state[SCALE] - 3.0)
+        if scale != w.state[SCALE]:
+            factor = math.exp(w.state[SCALE] - scale)
+            multiply(w.multiplier, w.pairs * w.span, factor)
+            multiply(w.dual, w.parts, factor)
+            multiply(w.gradient, w.vectors * width, factor)
+            w.state[SCALE] = scale
+
+        update_multipliers(w, w.user_steps)
+        for p in range(0, w.parts, NATIVE):
+            change = load(w.user_steps, p) * (load(w.descent, p) - load(w.dual, p))
+            received = load(w.received, p) + change * _USER_RELAXATION
+            store(w.received, p, received)
+            store(w.residual, p, load(w.isi, p) - received)
+
+        for v in range(w.vectors):
+            regulariser = w.smoothing if ended else w.regularisers[v]
+            for j in range(v * width, v * width + w.entries, NATIVE):
+                x = load(w.signal, j)
+                moved = x + (load(w.gradient, j) - x * regulariser) * w.vector_steps[v]
+                moved = smaller(larger(moved, -1.0), 1.0)
+                store(w.signal, j, x + (moved - x) * _VECTOR_RELAXATION)
+
+        for v in range(0, w.vectors, TILE_ROWS):
+            out, reached = shift(w.residual, v * per_slot), min(w.reach, w.parts - v * per_slot)
+            signal = shift(w.signal, v * width)
+            add_tile(out, per_slot, signal, width, w.columns, w.depth, w.entries, reached)
+        clear(w.step, w.span)
+        add_complex_product(w.step, w.residual, w.inverse, w.span, w.parts, w.parts)
+        error = filled(w.step, 0.0)
+        for p in range(0, w.parts, NATIVE):
+            step = load(w.step, p)
+            error += step * load(w.residual, p)
+            store(w.dual, p, load(w.dual, p) - step)
+            store(w.received, p, load(w.received, p) + step * load(w.user_steps, p))
+
+        for v in range(0, w.vectors, TILE_ROWS):
+            dual, reached = shift(w.dual, v * per_slot), min(w.reach, w.parts - v * per_slot)
+            out = shift(w.product, v * width)
+            add_tile(out, width, dual, per_slot, w.rows, width, reached, w.entries)
+        for v in range(w.vectors):
+            for j in range(v * width, v * width + w.entries, NATIVE):
+                gradient = load(w.product, j)
+                change = (gradient - load(w.gradient, j)) * w.slopes[v]
+                store(w.signal, j, load(w.signal, j) + change)
+                store(w.gradient, j, gradient)
+                store(w.product, j, filled(w.product, 0.0))
+
+        if iteration >= _LEAST_ITERATIONS and total(error) < _TOLERANCE * w.parts:
             return
-        else:
-            softened = _soften(w, vectors, smoothing)
-            if softened > 1:
-                enough, reached = enough * softened, _evaluate(w, vectors, rows)
-            objective, length, tries, steps = reached, 1.0, 0, steps + 1
-            # The later vectors are soft, so their share changes slowly unless the slot is hard.
-            if steps == 1 or steps > 4 or softened > 1:
-                _reset(w, rows, w.later, np.bool_(False))
-                for v in range(1, vectors):
-                    _add_response(w, v, rows, w.later)
-            _reset(w, rows, w.factor, np.bool_(True))
-            _add_response(w, _ZERO, rows, w.factor)
-            factorise(w, w.factor, _ZERO, rows)
-            for r in range(0, rows, LANES):
-                store(w.previous, r, load(w.multiplier, r))
-                store(w.step, r, load(w.gradient, r))
-            forward(w, w.step, _ZERO, rows)
-            gain = 0.0
-            for r in range(rows):
-                gain += w.step[r] ** 2
-            _backward(w, w.step, rows)
-        _move(w, rows, length)

@@ -1,175 +1,198 @@
-"""The state of one block of `horizon`, laid out in one array so that a call costs little.
+"""The state of one block of `horizon`, laid out for the kernels.
 
-A *row* is one side margin of one user in one slot of the window, in the order [slot, user, side].
-A *part* is the real or imaginary part of what a user receives, in the same order. An *entry* is
-one of the 2N reals of an antenna vector. Arrays are padded with zeros to whole vectors.
+An *entry* is one of the 2N reals of an antenna vector. A *part* is the real or imaginary part of
+what a user receives, in the order [slot, user, part]. A symbol's margins come in *pairs*, which
+lie in the lanes of its two parts: PSK has one pair and QAM has two. Arrays are padded with zeros.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from precoder.arrays import Ints
-from precoder.kernels.jit import device_function
-from precoder.kernels.simd import LANES, WIDE, Pointer, aligned_zeros, padded, pointer
-from precoder.method import Size
+from precoder.arrays import Complex, Floats, Ints
+from precoder.constellations.base import Margins
+from precoder.kernels.simd import NATIVE, Pointer, padded
+from precoder.kernels.simd_arena import opener, pack
+from precoder.methods.horizon.model import Model
 
-FAR = 1e30
-"""Stands for infinity, in a float32 that can still be doubled and tagged."""
+TILE_ROWS, TILE_COLUMNS = 4, 2 * NATIVE
+"""The block of a matrix product that is summed in registers."""
 
-TILE = 8
-"""Rows of the Hessian that are summed at once, each in a register."""
+# `Window.state`: the logarithm of the loss's scale, its running mean, and the slots in that mean
+SCALE, MEAN_SCALE, AVERAGED = range(3)
 
-# `Window.counters`: slots whose symbols are held, slots sent, slots that fed the running means
-HELD, SENT, LEARNT = range(3)
-# `Window.scalars`: the usual margin and its floor, 1 / the noise's deviation (0 if not given),
-# and the compliance of a row whose symbol is unknown
-LEVEL, LEAST_LEVEL, NOISE_SLOPE, LEAK_COMPLIANCE = range(4)
+_FLIPS = 8
+"""Steps of the search for each candidate."""
 
 
-class Shape(NamedTuple):
-    """The sizes of a job."""
+class Window(NamedTuple):
+    """A block's sizes, constants and working arrays. `Model` explains the constants."""
 
     taps: int
     users: int
     entries: int
-    width: int  # entries, padded
-    reach: int  # parts that one vector reaches, 2 K L
-    depth: int  # reach, padded
-    vectors: int  # in a full window: look-ahead + 1
-    slots: int  # in a full window: those of the vectors, then some whose symbols are unknown
-    stride: int  # from one row of a banded matrix to the next
-    span: int  # rows of one slot, padded
-    candidates: int  # entries that the rounding may flip
+    vectors: int
+    parts: int  # in the window
+    reach: int  # the parts that one vector reaches, 2 K L
+    pairs: int
+    candidates: int  # the entries that the search may flip
+    flips: int
     warmup_slots: int
+    width: int  # the strides of arrays whose last axis is the entries,
+    depth: int  # the reach,
+    span: int  # the parts,
+    lanes: int  # or the candidates
+    entry_mask: int  # the bits that an entry's index needs,
+    candidate_mask: int  # and a candidate's
 
-
-class Window(NamedTuple):
-    """A block's arrays; all hold float32 but the first three."""
-
-    shape: Shape
-    counters: Pointer
-    symbols: Pointer  # [slot, user]
-    chosen: Pointer  # a list of entries
-    scalars: Pointer
-    ramp: Pointer  # 0, 1, 2, ...
-    sides: Pointer  # [symbol, side, part]: a side margin as a sum of two parts
-    channel: Pointer  # [reach, width], each user scaled to a mean power of 1 an entry
-    columns: Pointer  # [width, depth]: the channel, transposed
-    tails: Pointer  # [tap + 1, user, width]: an entry's power in this tap and the later ones
+    deviation: float
+    least_scale: float
+    isi_weight: float
+    smoothing: float
+    rows: Pointer  # [reach, width]: the taps, as a real matrix
+    columns: Pointer  # [entry, depth]: its transpose
+    inverse: Pointer  # complex [slot and user, span], transposed
     weakness: Pointer  # [width]: 1 / the length of each column
-    heard: Pointer  # [tap, user]: the share of a user's amplitude that comes by this tap
-    gain: Pointer  # [user]: the scale taken out of `channel`; 0 without a channel
-    steepness: Pointer  # [user]: beta
-    usual: Pointer  # [user]: the running mean of a row's multiplier
-    power: Pointer  # [user]: the running mean of |pull|^2
-    echo: Pointer  # [part]: what the vectors already sent leave in the window
-    same: Pointer  # [row]: the weight, times beta, of the part with the row's own index
-    other: Pointer  # [row]: and of the user's other part
-    target: Pointer  # [row]: beta times the margin at which a row's loss is 1
-    known: Pointer  # [row]: 1 for a side margin, 0 for a row with a quadratic cost
-    multiplier: Pointer  # [row]: lambda
-    previous: Pointer  # [row]
-    gradient: Pointer  # [row]
-    step: Pointer  # [row]
-    compliance: Pointer  # [row]: the Hessian's diagonal term
-    pivot: Pointer  # [row]: 1 / the diagonal of the Cholesky factor
-    pull: Pointer  # [part]: the multipliers, turned from rows into parts
-    received: Pointer  # [part]
-    sharpness: Pointer  # [vector, width]: 1 / the field at which an entry saturates
-    field: Pointer  # [vector, width]: the field, times the sharpness
-    signal: Pointer  # [vector, width]: the relaxed vectors
-    slope: Pointer  # [width]: d signal / d field, for the entries in `chosen`
-    later: Pointer  # banded [part, part]: d received / d pull through all vectors but the first
-    factor: Pointer  # banded [row, row]: a Cholesky factor
-    effect: Pointer  # [row, candidate]: what a flip does
-    ratios: Pointer  # [row, group, (flip, flip back), lane]: what it does to the first slot's loss
-    factors: Pointer  # [candidate, (flip, flip back), span]: the same, transposed
-    coupling: Pointer  # [candidate, candidate]
-    search: Pointer  # [5, candidate]
+    margins: Pointer  # [symbol, pair, part, (own part's weight, other part's, offset, used)]
+    beta: Pointer
+    gains: Pointer
+    targets: Pointer
+    usual_multipliers: Pointer
+    regularisers: Pointer
+    slopes: Pointer
+    vector_steps: Pointer
+    user_steps: Pointer  # [part]
+    later_response: Pointer  # [part]
+    first_slot: Pointer  # [part]: 1 in the first slot, and 0 after it
+    state: Pointer
+
+    own: Pointer  # [pair, span]: beta times a margin's weight on the part in its lane
+    other: Pointer  # [pair, span]: and on the user's other part
+    target: Pointer  # [pair, span]: a margin's loss is exp(target - own y - other y')
+    used: Pointer  # [pair, span]: 1 or 0
+    multiplier: Pointer  # [pair, span]: lambda
+    exponent: Pointer  # [pair, span]: the target, less log(lambda) and the scale's logarithm
+    quadratic: Pointer  # [part]: the weight of the ISI's cost
+    isi: Pointer  # [part]: b, which the vectors already sent leave in the window
+    received: Pointer  # [part]: y
+    dual: Pointer  # [part]: mu
+    descent: Pointer  # [part]: nu, the loss's negative gradient
+    curvature: Pointer  # [part]: the diagonal of each symbol's 2 x 2 Hessian,
+    cross: Pointer  # [part]: and its other element
+    residual: Pointer  # [part]
+    step: Pointer  # [part]
+    signal: Pointer  # [vector, width]: x
+    gradient: Pointer  # [vector, width]: g
+    product: Pointer  # [vector, width]: the next g; zero between iterations
+
+    keys: Pointer  # [width]: small for the entries that are least certain
+    order: Pointer  # [entry]: the order of rounding, which ends with the candidates
+    error: Pointer  # [part]: d, what the rounding adds to y
+    weighted: Pointer  # [candidate, depth]: their columns, times the Hessian
+    gathered: Pointer  # [reach, candidate]: their columns
+    coupling: Pointer  # [candidate, candidate]: J
+    pull: Pointer  # [candidate]: z, the negative gradient of the rounding's loss
+    diagonal: Pointer  # [candidate]: of J
+    signs: Pointer  # [candidate]
+    best: Pointer  # [candidate]
+    tabu_until: Pointer  # [candidate]
 
 
-def shape_for(size: Size, lookahead: int, warmup_slots: int, crowded: bool) -> Shape:
-    """The sizes for a job. The window takes in every slot that its first vector reaches, and on a
-    `crowded` channel every slot that any of them reaches."""
-    entries, reach = 2 * size.antennas, 2 * size.users * size.taps
-    return Shape(
-        taps=size.taps,
-        users=size.users,
+open_window = opener(Window)
+
+
+def _stride(count: int) -> int:
+    """Whole tiles, and an odd number of cache lines, so that a matrix's rows do not collide."""
+    return padded(count, max(TILE_COLUMNS, 16)) | 16
+
+
+def _padded(matrix: Floats | Complex, stride: int) -> Floats:
+    result = np.zeros((len(matrix), stride), np.float32)
+    values = np.ascontiguousarray(matrix).view(np.float64)
+    result[:, : values.shape[1]] = values
+    return result  # type: ignore[return-value]
+
+
+def _margin_table(margins: Margins) -> Floats:
+    weights, offsets, used = margins
+    table = np.zeros((len(weights), padded(weights.shape[1], 2), 4))
+    table[:, : weights.shape[1]] = np.stack([weights.real, -weights.imag, offsets, used], axis=2)
+    table[:, 1::2, :2] = table[:, 1::2, 1::-1].copy()
+    return table
+
+
+def candidates_for(users: int, entries: int) -> int:
+    """How many entries the search may flip."""
+    return min(max(32, 4 * users), entries)
+
+
+def allocate(model: Model, margins: Margins, warmup_slots: int) -> Ints:
+    """The arena of a block that has not started."""
+    taps, users, antennas = model.taps.shape
+    entries, reach, parts = 2 * antennas, 2 * users * taps, 2 * model.user_steps.size
+    vectors, candidates = len(model.slopes), candidates_for(users, entries)
+    width, depth, span, lanes = map(_stride, (entries, reach, parts + NATIVE, candidates))
+    table = _margin_table(margins)
+    pairs = table.shape[1] // 2
+
+    # Re(h x) = Re h Re x - Im h Im x, and Im(h x) = Im h Re x + Re h Im x.
+    conjugate = model.taps.conj().reshape(-1, 1, antennas)
+    rows = (conjugate * np.array([[1], [1j]])).reshape(reach, antennas).view(np.float64)
+    lengths = np.sqrt(np.square(rows).sum(axis=0))
+    inverse = model.inverse.T
+    inverse = np.where(abs(inverse) > 1e-12 * abs(inverse).max(), inverse, 0)  # no slow denormals
+
+    def zeros(size: int, names: str) -> dict[str, Floats]:
+        return dict.fromkeys(names.split(), np.zeros(size))
+
+    # A tile of vectors reads and writes parts beyond the window's last.
+    room = span + TILE_ROWS * 2 * users + depth
+    window = Window(
+        taps=taps,
+        users=users,
         entries=entries,
-        width=padded(entries, WIDE),
+        vectors=vectors,
+        parts=parts,
         reach=reach,
-        depth=padded(reach, LANES) + LANES,
-        vectors=lookahead + 1,
-        slots=lookahead + size.taps if crowded else max(lookahead + 1, size.taps),
-        stride=padded(reach, LANES) + 3 * LANES,
-        span=padded(2 * size.users, LANES),
-        candidates=padded(min(max(32, 8 * size.users), entries, 1024), 2 * LANES),
-        warmup_slots=warmup_slots,
+        pairs=pairs,
+        candidates=candidates,
+        flips=_FLIPS * candidates,
+        # Each window must hold a margin: without one, nothing would drive its vectors to ±1.
+        warmup_slots=min(warmup_slots, vectors - 1),
+        width=width,
+        depth=depth,
+        span=span,
+        lanes=lanes,
+        entry_mask=2 ** (padded(entries, NATIVE) - 1).bit_length() - 1,
+        candidate_mask=2 ** (padded(candidates, NATIVE) - 1).bit_length() - 1,
+        deviation=model.deviation,
+        least_scale=model.least_scale,
+        isi_weight=model.isi_weight,
+        smoothing=model.smoothing,
+        rows=_padded(rows, width),
+        columns=_padded(rows.T, depth),
+        inverse=_padded(inverse, span),
+        weakness=_padded(1 / np.maximum(lengths, 1e-15)[None], width),
+        margins=table,
+        beta=model.beta,
+        gains=model.gains,
+        targets=model.targets,
+        usual_multipliers=model.multipliers,
+        regularisers=model.regularisers,
+        slopes=model.slopes,
+        vector_steps=model.vector_steps,
+        user_steps=_padded(model.user_steps.repeat(2)[None], span),
+        later_response=_padded(model.later_response.repeat(2)[None], span),
+        first_slot=np.arange(span) < 2 * users,
+        state=np.zeros(3),
+        **zeros(pairs * span, "own other target used multiplier exponent"),
+        **zeros(room, "quadratic isi received dual descent curvature cross residual step"),
+        **zeros(padded(vectors, TILE_ROWS) * width, "signal gradient product"),
+        **zeros(width, "keys order"),
+        **zeros(depth, "error"),
+        **zeros(padded(candidates, TILE_ROWS) * depth, "weighted"),
+        **zeros(reach * lanes, "gathered"),
+        **zeros(padded(candidates, TILE_ROWS) * lanes, "coupling"),
+        **zeros(lanes, "pull diagonal signs best tabu_until"),
     )
-
-
-def lengths(shape: Shape, order: int) -> dict[str, int]:
-    """The 4-byte words in each array of a `Window`."""
-    rows = 2 * shape.users * shape.slots + 2 * LANES
-    sized = {
-        "counters": 2 * 3,
-        "symbols": 2 * shape.vectors * shape.users,
-        "chosen": 2 * shape.width,
-        "scalars": 4,
-        "ramp": LANES,
-        "sides": 4 * order,
-        "channel": shape.reach * shape.width,
-        "columns": shape.width * shape.depth,
-        "tails": (shape.taps + 1) * shape.users * shape.width,
-        "heard": shape.taps * shape.users,
-        "effect": rows * shape.candidates,
-        **dict.fromkeys(("ratios", "factors"), 2 * shape.span * shape.candidates),
-        "coupling": shape.candidates**2,
-        "search": 5 * shape.candidates,
-        **dict.fromkeys(("weakness", "slope"), shape.width),
-        **dict.fromkeys(("gain", "steepness", "usual", "power"), shape.users),
-        **dict.fromkeys(("sharpness", "field", "signal"), shape.vectors * shape.width),
-        **dict.fromkeys(("later", "factor"), rows * (shape.stride + 1)),
-    }
-    return {name: padded(sized.get(name, rows), LANES) for name in Window._fields[1:]}
-
-
-_SIZES = len(Shape._fields)
-_HEADER = padded(_SIZES + len(Window._fields), LANES)
-
-
-@functools.lru_cache(maxsize=16)
-def _header(shape: Shape, order: int) -> Ints:
-    """The sizes, then the word at which each array starts, then the end."""
-    return np.array([*shape, *np.cumsum([2 * _HEADER, *lengths(shape, order).values()])])
-
-
-def allocate(shape: Shape, order: int) -> Ints:
-    """A zeroed arena for `open_window`."""
-    header = _header(shape, order)
-    arena = aligned_zeros(header[-1] // 2).view(np.int64)
-    arena[: len(header)] = header
-    return arena
-
-
-@device_function
-def open_window(address: Any) -> Window:
-    """The window in the arena at `address`."""
-    h = pointer(address, np.int64)
-
-    def ints(index: int) -> Pointer:
-        return pointer(address + 4 * h[_SIZES + index], np.int64)
-
-    def at(index: int) -> Pointer:
-        return pointer(address + 4 * h[_SIZES + index], np.float32)
-
-    # Numba cannot build a tuple in a loop.
-    return Window(
-        Shape(h[0], h[1], h[2], h[3], h[4], h[5], h[6], h[7], h[8], h[9], h[10], h[11]),
-        ints(0), ints(1), ints(2), at(3), at(4), at(5), at(6), at(7), at(8), at(9), at(10), at(11),
-        at(12), at(13), at(14), at(15), at(16), at(17), at(18), at(19), at(20), at(21), at(22),
-        at(23), at(24), at(25), at(26), at(27), at(28), at(29), at(30), at(31), at(32), at(33),
-        at(34), at(35), at(36), at(37), at(38),
-    )  # fmt: skip
+    return pack(window)

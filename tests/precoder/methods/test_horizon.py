@@ -1,15 +1,16 @@
 import itertools
+import tracemalloc
 
 import numpy as np
 import pytest
-from awkward import KINDS
+from awkward import KINDS, rayleigh
 from hypothesis import given
 from hypothesis import strategies as st
 from scoring import ber, block, margins
 
 import precoder.methods.horizon
 from precoder import SlotPrecoder, precode
-from precoder.method import Options
+from precoder.method import Options, Size
 from precoder.methods.relaxed_limit import relaxed_limit
 
 
@@ -24,12 +25,13 @@ def scored(blocks, method="horizon", order=8, **options):
     )
 
 
-@pytest.mark.parametrize("antennas", [12, 64])  # crowded, and not
+@pytest.mark.parametrize("antennas", [12, 64])
 @pytest.mark.parametrize(("lookahead", "delay"), [(None, 2), (0, 0), (1, 1), (8, 8)])
 def test_symbols_beyond_the_lookahead_change_no_earlier_output(lookahead, delay, antennas):
     channel, symbols = block(0, 30, antennas=antennas)
     sent = horizon(channel, symbols, lookahead=lookahead)
     assert SlotPrecoder(channel, "horizon", lookahead=lookahead).delay == delay
+    unchanged = 0
     for cut in range(delay + 1, 30, 4):
         changed = np.concatenate([symbols[:cut], (symbols[cut:] + 3) % 8])
         for other in (changed, symbols[:cut]):  # nor does the block's end
@@ -37,7 +39,8 @@ def test_symbols_beyond_the_lookahead_change_no_earlier_output(lookahead, delay,
             assert np.array_equal(early, sent[: cut - delay])
         if delay <= 2:  # and the look-ahead is really used
             other = horizon(channel, changed, lookahead=lookahead)
-            assert not np.array_equal(other[cut - delay], sent[cut - delay])
+            unchanged += np.array_equal(other[cut - delay], sent[cut - delay])
+    assert unchanged <= (antennas == 12)  # so few signs can stay the best by chance
 
 
 @given(st.lists(st.integers(0, 20), max_size=8), st.integers(0, 24), st.integers(1, 4))
@@ -117,7 +120,7 @@ def test_the_snr_for_a_ber_of_1e_4_in_the_papers_setting(lookahead, all_db, stea
 
 
 @pytest.mark.parametrize("powers_db", [(0, 0, 0), (0, -6, -12, -18), (-10, 0, -11)])
-def test_it_leads_every_rival_at_10_db(powers_db):
+def test_it_leads_every_baseline_at_10_db(powers_db):
     powers = 10 ** (np.array(powers_db) / 10)
     shape = np.sqrt(powers / powers.mean())[:, None, None]
     blocks = [(h * shape, s) for h, s in (block(n, 128, taps=len(shape)) for n in range(3))]
@@ -160,3 +163,49 @@ def test_a_small_slot_comes_close_to_brute_force():
         best += every.min(axis=(1, 2)).max()
         ours += scored([(channel, symbols)], order=4).min()
     assert 0.97 * best < ours <= best + 1e-9
+
+
+def test_a_lookahead_longer_than_the_window_only_delays_the_output():
+    channel, symbols = block(7, 60, antennas=16, users=2)
+    sender = SlotPrecoder(channel, "horizon", lookahead=50)
+    early = sender.feed(symbols)
+    assert len(early) == 10
+    assert np.array_equal([*early, *sender.finish()], horizon(channel, symbols, lookahead=24))
+
+
+def test_memory_does_not_grow_with_the_block():
+    channel, symbols = block(8, 200, antennas=16, users=2)
+    sender, sizes = SlotPrecoder(channel, "horizon"), []
+    sender.feed(symbols[:8])
+    tracemalloc.start()
+    for _ in range(3):
+        for row in symbols:
+            sender.feed(row)
+        sizes.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert sizes[2] - sizes[1] < 8 * len(symbols)
+
+
+@pytest.mark.parametrize(
+    ("antennas", "users", "taps", "lookahead"),
+    [(64, 4, 3, None), (4, 1, 1, 256), (2048, 2, 2, 0), (64, 4, 40, None), (96, 48, 1, None)],
+)
+def test_the_memory_estimate_is_an_upper_bound(antennas, users, taps, lookahead):
+    channel, _ = block(9, 1, antennas=antennas, users=users, taps=taps)
+    method, options = precoder.methods.horizon.HORIZON, Options(8, own={"lookahead": lookahead})
+    tracemalloc.start()
+    method.engine(channel, options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < method.memory_bytes(Size(antennas, users, taps, 0), options) < 10 * peak
+
+
+def test_precursor_taps_and_faint_tails_cost_little_against_the_limit():
+    rng = np.random.default_rng(10)
+    delays, amplitudes = np.array([6.0, 6.4, 7.7, 10.5]), np.array([0.8, 0.45, 0.35, 0.2])
+    paths = rayleigh(rng, taps=4) * 2 * amplitudes[:, None, None]
+    channel = np.einsum("lp,pkn->lkn", np.sinc(np.arange(18)[:, None] - delays), paths)
+    symbols, warm = rng.integers(8, size=(17 + 48, 4)), 17
+    best = relaxed_limit(channel, symbols, Options(8, snr_db=7, warmup_slots=warm))
+    limit = ber(margins(channel, symbols, best)[warm:], 7)
+    assert ber(scored([(channel, symbols)], warmup_slots=warm)[:, warm:], 7.4) < limit
