@@ -156,6 +156,12 @@ class RunResult(dict[str, Any]):
 
         return plot_users(self._estimates(), self["config"]["precoder"]["method"], self._origin, ax)
 
+    def plot_constellation(self) -> "Figure":
+        """Draw each user's latest received samples, and return the figure."""
+        from testbed.reports.html_report import stored_constellation
+
+        return stored_constellation(self.folder, self)
+
     def _repr_html_(self) -> str:
         notes = _notes(self["status"], self["reason"], self["warnings"], self._origin)
         return notebook.table(summary.count_table(self, len(self["users"]))) + notes

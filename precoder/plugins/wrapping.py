@@ -16,7 +16,7 @@ from precoder.method import Method, Option, Options, Size, WholeBlock
 _OFFERED = ("order", "snr_db", "warmup_slots")
 # Only a function that names these knows of QAM and OFDM. `**kwargs` does not count.
 _IF_NAMED = ("modulation", "waveform")
-_RESERVED = (*_OFFERED, *_IF_NAMED, "channel", "symbols", "method", "solver")
+_RESERVED = (*_OFFERED, *_IF_NAMED)
 _NOT_GIVEN = inspect.Parameter.empty
 
 

@@ -1,6 +1,7 @@
 """One look for every plot: each method's colour and marker, text kept as text, and saving."""
 
 import io
+import math
 import textwrap
 import warnings
 import zlib
@@ -10,6 +11,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from precoder.registry import short_names
@@ -31,7 +33,7 @@ _METHODS = {
     "zf-ideal": ("#000000", "x"),
     "relaxed-limit": ("#777777", "+"),
 }
-_OWN_COLOURS = ("#117733", "#AA4499", "#44AA99", "#CC6677", "#663333", "#225555", "#6699CC")
+_OWN_COLOURS = ("#117733", "#EE7733", "#44AA99", "#997700", "#CC3311", "#225555", "#6699CC")
 _OWN_MARKERS = ("p", "h", "d", "H", "1", "2", "3", "4")
 
 
@@ -53,14 +55,19 @@ def method_style(method: str) -> dict[str, Any]:
 
 
 def method_styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """`method_style` for each method of one plot. Users' methods that would look alike do not."""
-    styles: dict[str, dict[str, Any]] = {}
-    for method in dict.fromkeys(methods):
-        style = method_style(method)
-        for part, spare in (("color", _OWN_COLOURS), ("marker", _OWN_MARKERS)):
-            taken = {other[part] for other in styles.values()}
-            style[part] = next((s for s in (style[part], *spare) if s not in taken), style[part])
-        styles[method] = style
+    """`method_style` for each method of one plot. A user's changes if it would look like another."""
+    styles = {method: method_style(method) for method in methods}
+    placed = [style for method, style in styles.items() if method in _METHODS]
+
+    def contrast(colour: str) -> float:
+        distances = (math.dist(to_rgb(colour), to_rgb(other["color"])) for other in placed)
+        return min([*distances, 0.35])  # this far apart is enough
+
+    for style in (style for method, style in styles.items() if method not in _METHODS):
+        taken = {other["marker"] for other in placed}
+        style["color"] = max((style["color"], *_OWN_COLOURS), key=contrast)
+        style["marker"] = min((style["marker"], *_OWN_MARKERS), key=taken.__contains__)
+        placed.append(style)
     return styles
 
 

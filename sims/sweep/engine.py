@@ -10,13 +10,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from precoder.kernels import notice
 from precoder.limits import check_memory, memory_limit
 from sims.processes import on_stop_signals
 from sims.sweep.cluster import ClusterPool, check_scheduler
 from sims.sweep.local import MAX_WORKERS, LocalPool, usable_cores
 from sims.sweep.passes import Portion, RunningPass
 from sims.sweep.plan import Plan
-from sims.sweep.pool import Answer, Pool
+from sims.sweep.pool import COMPILING, Answer, Pool
 from sims.sweep.record import Checkpoint, save_checkpoint
 from sims.sweep.skipping import curves_that_stop, mark_skipped
 from sims.sweep.tables import write_points, write_tables
@@ -36,7 +37,7 @@ class Progress:
     fraction: float
     seconds_left: float | None
     waiting: str | None = None
-    """What holds the sweep up: a slow block, or a cluster with no worker."""
+    """What holds the sweep up: compiling, a slow block, or a cluster with no worker."""
     failures: tuple[str, ...] = ()
 
 
@@ -182,6 +183,8 @@ class _Run:
         slow = self._pool.slow_blocks()
         if (ticket := min(slow.keys() & self._out.keys(), default=None)) is None:
             return self._pool.waiting_for()
+        if slow[ticket] == COMPILING:
+            return notice.MESSAGE
         return (
             f"waiting up to {self._time_limit_s:g} s (wire.stall_timeout_s) for "
             f"{self._out[ticket][0].place(slow[ticket])}"

@@ -6,6 +6,9 @@ Tasks and answers are plain JSON values, the same for local workers and for Dask
 from abc import ABC, abstractmethod
 from typing import Any, TypedDict
 
+COMPILING = -1
+"""In place of a slow block's number: the worker is compiling kernels."""
+
 
 class Task(TypedDict):
     """Blocks `first` to `first + count - 1` of one experiment."""

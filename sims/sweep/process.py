@@ -17,7 +17,7 @@ from collections.abc import Callable, Mapping
 import psutil
 
 from sims.processes import ONE_THREAD, child_environment
-from sims.sweep.pool import Answer, Task, blank_answer
+from sims.sweep.pool import COMPILING, Answer, Task, blank_answer
 
 _TRIES = 3
 _POLL_S = 0.25
@@ -60,7 +60,7 @@ class WorkerProcess:
             task: What to do.
             functions: The packed functions given from Python, by name.
             wanted: Tells whether the answer is still needed.
-            report: Is given the number of a block that takes long.
+            report: Is given the number of a block that takes long, or COMPILING.
         """
         for _ in range(_TRIES):
             try:
@@ -139,12 +139,12 @@ class WorkerProcess:
         os.set_blocking(marks, False)
         return self._process
 
-    def _new_marks(self) -> int:
-        """The worker writes a byte as it begins each block. Nothing wakes up for these."""
+    def _new_marks(self) -> bytes:
+        """The worker's marks of progress. Nothing wakes up for these, so they cost no time."""
         try:
-            return len(os.read(self._marks, 1 << 20))
+            return os.read(self._marks, 1 << 20)
         except BlockingIOError:
-            return 0
+            return b""
 
     def _ask(
         self,
@@ -169,7 +169,7 @@ class WorkerProcess:
         poller.register(requests, select.POLLOUT)
         poller.register(answers, select.POLLIN)
 
-        begun, looked_at = 0, time.monotonic()
+        begun, compiling, looked_at = 0, False, time.monotonic()
         block_s = frozen_s = unwanted_s = 0.0
         while not received.endswith(b"\n"):
             for ready, _ in poller.poll(1000 * _POLL_S):
@@ -182,7 +182,8 @@ class WorkerProcess:
             if (now := time.monotonic()) - looked_at < _POLL_S or received.endswith(b"\n"):
                 continue
             step_s, looked_at = min(now - looked_at, 1.0), now  # time under Ctrl-Z does not count
-            begun += (marks := self._new_marks())
+            begun += (marks := self._new_marks()).count(b".")
+            compiling = marks.endswith(b"c") if marks else compiling
             status = self._status()
             block_s = 0.0 if marks else block_s + step_s
             frozen_s = frozen_s + step_s if status == psutil.STATUS_STOPPED else 0.0
@@ -193,7 +194,9 @@ class WorkerProcess:
             if status == psutil.STATUS_ZOMBIE or frozen_s > _FROZEN_S:
                 raise OSError("the worker has stopped")
             limit_s = task["time_limit_s"]
-            if not begun or (begun == 1 and is_new and task["compiles"]):
+            if compiling:
+                report(COMPILING)
+            if compiling or not begun or (begun == 1 and is_new and task["compiles"]):
                 limit_s = max(limit_s, _START_S)
             elif block_s > min(_SLOW_S, limit_s / 2):
                 report(task["first"] + begun - 1)

@@ -1,9 +1,11 @@
 """A worker process: `python -m sims.sweep.worker MARKS_FD`.
 
 A request on standard input is a line of JSON, `[task, size]`, followed by `size` bytes of a packed
-function. Each answer is a line on standard output.
+function. Each answer is a line on standard output. The worker writes `.` to MARKS_FD as it begins
+each block, and `c` as it begins to compile.
 """
 
+import contextlib
 import ctypes
 import json
 import os
@@ -38,11 +40,12 @@ def main() -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     # These imports are slow, so they come only now that the end of the input will be noticed.
+    from precoder.kernels.notice import on_compile
     from precoder.plugins import files, functions
     from sims.sweep.task import run_task
 
     files.pin()
-    try:
+    with contextlib.suppress(OSError, queue.Empty), on_compile(lambda _: os.write(marks, b"c")):
         while True:
             task, function = jobs.get(timeout=_IDLE_S)
             if function:
@@ -50,8 +53,7 @@ def main() -> None:
             answer = run_task(task, on_block=lambda: os.write(marks, b"."))
             answers.write(json.dumps(answer).encode() + b"\n")
             answers.flush()
-    except (OSError, queue.Empty):
-        os._exit(0)
+    os._exit(0)
 
 
 if __name__ == "__main__":

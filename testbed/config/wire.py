@@ -1,4 +1,4 @@
-"""The `[wire]` section of the config: where the roles meet, and how patient they are."""
+"""The `[wire]` section of the config: where the roles meet, and how long they wait."""
 
 import ipaddress
 import re
@@ -36,13 +36,25 @@ class WireSettings(Settings):
     """Nothing here changes a count, so the roles need not agree on it."""
 
     batch: Count = Field(default=1, ge=1, le=65_536)
+    """Slots in each message from the precoder."""
     slot_rate_hz: float | None = Field(default=None, ge=0.1, le=1e9)
+    """Paces the link at this rate, as a DAC's clock would. If unset, it runs as fast as it can."""
     address: str | None = None
+    """The driver's `tcp://HOST:PORT`, for a link between hosts. If unset, the roles meet on private
+    sockets of this machine."""
     keys: str | None = None
+    """The folder of CURVE keys from `onebit keys`. Any address but a loopback one needs it."""
     tap: str | None = None
+    """A `tcp://127.0.0.1:PORT` on which GNU Radio can listen to the received samples."""
     start_timeout_s: float | None = Field(default=None, gt=0, le=1e6)
+    """How long a role waits for the others. By default, 10 s under `onebit run`; for a role alone,
+    120 s at a terminal and 12 s in a script. Also how long a sweep waits for a Dask cluster that
+    has no worker: 3600 s by default."""
     silence_timeout_s: float = Field(default=8.0, ge=1, le=1e6)
+    """How long a role may miss its heartbeats before the run fails."""
     stall_timeout_s: float = Field(default=600.0, ge=1, le=1e6)
+    """How long a live role may send nothing before the run fails. In a sweep, the time limit for
+    one block."""
 
     @model_validator(mode="after")
     def _stay_private(self) -> Self:

@@ -15,7 +15,7 @@ _LINE_S = 5.0
 
 
 def _status(progress: Progress) -> str:
-    left = progress.waiting or "starting (a first run compiles the solvers)"
+    left = progress.waiting or "starting"
     if progress.seconds_left is not None and not progress.waiting:
         minutes, seconds = divmod(round(progress.seconds_left), 60)
         left = f"{minutes // 60}:{minutes % 60:02}:{seconds:02} left"

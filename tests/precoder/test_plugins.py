@@ -187,7 +187,7 @@ def test_a_function_is_a_method_and_its_keyword_arguments_are_its_options():
         return np.full((len(symbols), channel.shape[2]), Sign * (1 + 1j))
 
     assert [sign_of(mine, snr_db=0), sign_of(mine, snr_db=0, Sign=-1)] == [1, -1]
-    with pytest.raises(ValueError, match=r"no sign option; .*Choose from: Sign"):
+    with pytest.raises(ValueError, match=r"no sign option; .*Choose from: Sign, solver"):
         sign_of(mine, snr_db=0, sign=-1)
 
 
