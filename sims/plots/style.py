@@ -55,7 +55,7 @@ def method_style(method: str) -> dict[str, Any]:
 
 
 def method_styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """`method_style` for each method of one plot. A user's changes if it would look like another."""
+    """`method_style` for each method of one plot. Users' methods never look like others."""
     styles = {method: method_style(method) for method in methods}
     placed = [style for method, style in styles.items() if method in _METHODS]
 

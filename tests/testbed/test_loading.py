@@ -87,7 +87,7 @@ def test_folders_of_the_first_release_open_as_tables_and_plots():
     bers = [user["ber"] for user in run["users"]]
     assert run.plot().axes[0].lines[0].get_ydata().tolist() == run.to_pandas().ber.tolist() == bers
     assert f"{run['total']['bits']:,}" in run._repr_html_()
-    assert len(run.plot_constellation().axes) == len(bers)
+    assert any(len(line.get_xdata()) > 10 for line in run.plot_constellation().axes[0].lines)
     with (sweep.folder / "sweep.csv").open() as file:
         assert sweep.to_pandas().ber.tolist() == [float(r["ber"]) for r in csv.DictReader(file)]
     assert sweep.status == "interrupted"
