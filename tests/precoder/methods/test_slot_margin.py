@@ -10,7 +10,7 @@ import pytest
 from awkward import KINDS, rayleigh, side_margins
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import linprog
+from reference_ber import papers_slot
 
 from precoder import SlotPrecoder, precode
 from precoder.api import packed_slots
@@ -36,28 +36,6 @@ def window_objective(method, channel, symbols, sent, x, order):
     end = slot + (1 if method == "passive" else len(channel))
     least = side_margins(channel, symbols[:end], [*sent, x], order)[slot:].min(axis=(1, 2))
     return least.sum() if method == "max-sum-min" else least.min()
-
-
-def papers_slot(method, channel, symbols, sent, order):
-    """One slot in the paper's own notation: Q v <= c, with tan(theta) and stacked Re and Im."""
-    taps, users, antennas = channel.shape
-    slot, theta = len(sent), np.pi / order
-    window = 1 if method == "passive" else min(taps, len(symbols) - slot)
-    deltas = window if method == "max-sum-min" else 1
-    q, c = [], []
-    for ahead in range(window):
-        turn = np.exp(-1j * np.pi * (2 * symbols[slot + ahead] + 1) / order)
-        w = turn[:, None] * channel[ahead]
-        earlier = range(ahead + 1, min(taps, slot + ahead + 1))
-        u = turn * sum((channel[tap] @ sent[slot + ahead - tap] for tap in earlier), 0)
-        a, b = np.hstack([w.real, -w.imag]), np.hstack([w.imag, w.real])
-        e = np.tile(np.eye(deltas)[ahead % deltas], (users, 1)) / np.cos(theta)
-        q += [np.hstack([b - np.tan(theta) * a, e]), np.hstack([-b - np.tan(theta) * a, e])]
-        c += [np.tan(theta) * u.real - u.imag, np.tan(theta) * u.real + u.imag]
-    bounds = [(-1, 1)] * (2 * antennas) + [(None, None)] * deltas
-    cost = [0] * (2 * antennas) + [-1] * deltas
-    v = linprog(cost, np.vstack(q), np.concatenate(c), bounds=bounds).x
-    return np.sign(v[:antennas]) + 1j * np.sign(v[antennas : 2 * antennas])
 
 
 @each_method
