@@ -1,7 +1,7 @@
 """The paper's five claims, each as a test on measured intervals.
 
-A comparison holds or fails only where the 95% intervals do not overlap. The methods share their
-draws, so their errors rise and fall together and this rule is cautious.
+A comparison holds or fails only where the 95% intervals do not overlap. The methods meet the same
+channel realisations, so their errors rise and fall together, and this rule is cautious.
 """
 
 import itertools
@@ -11,8 +11,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from precoder import safety_margin
 from precoder.arrays import Bits, Complex, Ints
-from precoder.constellations.psk import safety_margin
 from sims.metrics.required_snr import snr_for
 from sims.metrics.tally import Estimate, Tally
 

@@ -1,4 +1,4 @@
-"""The paper's figures and claims, measured afresh.
+"""The paper's figures and claims, measured again.
 
 Source: L. V. Nguyen, L. Liu, N. Linh-Trung and A. L. Swindlehurst, "One-Bit Massive MIMO Precoding
 for Frequency-Selective Fading Channels".
@@ -12,21 +12,25 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from precoder.arrays import Complex, Ints
+from precoder.constellations.base import Constellation
 from sims.metrics.tally import Estimate
 from sims.plots.curves import Curve, draw_curves
 from sims.plots.link import draw_constellation
 from sims.plots.style import new_figure, save
 from sims.sweep.record import Measured
 from sims.sweep.tables import METHOD, SNR, write_csv
-from testbed.config import Config
+from testbed.config import Config, load_config
 from testbed.reports.page import Page, Section, write_page
 from testbed.studies import paper_claims as claims
 from testbed.sweeping import grid, measure
 from testbed.system.folders import output_folder
 from testbed.system.terminal import info
 
-BLOCKS = {"slot-methods": 3000, "block-method": 300, "taps": 600, "constellations": 200}
-"""The most blocks for each part. The first three are sweeps, each in a folder of its name."""
+BLOCKS = {"slot-methods": 3000, "block-method": 120, "taps": 200, "constellations": 200}
+"""The blocks for each part. The first three are sweeps, each in a folder of its name.
+
+Claim 3 needs the most, as a few rare blocks carry the errors at high SNR.
+"""
 
 _SLOT_METHODS = ["passive", *claims.ACTIVE]
 _TITLES = {
@@ -38,17 +42,18 @@ _TITLES = {
 _STARTS = {"cold start": 0, "steady state": claims.USUAL_TAPS - 1}
 _WARMUP, _TAPS = "link.warmup_slots", "channel.taps"
 _SNRS_DB = [-5 + 2.5 * step for step in range(13)]
+_TAPS_SNR_DB = 20.0
 _SWEEPS: dict[str, dict[str, list[Any]]] = {
     "slot-methods": {METHOD: _SLOT_METHODS, _WARMUP: list(_STARTS.values()), SNR: _SNRS_DB},
     "block-method": {METHOD: ["block"], _WARMUP: list(_STARTS.values()), SNR: _SNRS_DB},
-    "taps": {METHOD: _SLOT_METHODS, _TAPS: [1, 2, 3, 4, 5, 6]},
+    "taps": {METHOD: _SLOT_METHODS, _TAPS: [1, 2, 4, 5, 6]},  # L = 3 is in slot-methods
 }
 _PAPER = {
     "link.antennas": 64,
     "link.users": 4,
     "link.order": 8,
     "link.slots_per_block": 256,
-    SNR: 20.0,
+    SNR: _TAPS_SNR_DB,
     _TAPS: claims.USUAL_TAPS,
     "measure.target_ber": claims.TARGET_BER,
 }
@@ -72,6 +77,8 @@ def make_figures(
         for name, table in _SWEEPS.items():
             swept = {f"sweep.{key}": values for key, values in table.items()}
             config = paper.with_values({"link.blocks": blocks[name], **swept})
+            if (stored := folder / name / "config.toml").is_file():  # perhaps with other blocks
+                config = load_config(stored)
             record, _ = measure(
                 grid(config), folder / name, workers=workers, scheduler=scheduler, config=config
             )
@@ -82,6 +89,9 @@ def make_figures(
             for start, warmup in _STARTS.items()
         }
         by_taps = _curves(points["taps"], _TAPS)
+        for method in _SLOT_METHODS:
+            usual = {claims.USUAL_TAPS: starts["cold start"][method][_TAPS_SNR_DB]}
+            by_taps[method] = dict(sorted((by_taps[method] | usual).items()))
         clean, symbols = _noiseless(paper, blocks["constellations"])
 
         page = Page("The paper's figures and claims", "complete", None, _ORIGIN)
@@ -90,7 +100,7 @@ def make_figures(
             "ber-vs-snr-steady": _ber_figure(
                 starts["steady state"], "SNR (dB)", "L = 3, first L - 1 slots left out"
             ),
-            "constellations": _constellations(clean, symbols, paper.link.order),
+            "constellations": _constellations(clean, symbols, paper.link.constellation),
             "ber-vs-taps": _ber_figure(by_taps, "Channel taps L", "20 dB, all slots counted"),
         }
         for name, figure in figures.items():
@@ -101,7 +111,7 @@ def make_figures(
     return folder
 
 
-def _curves(points: list[Measured], key: str) -> claims.Curves:
+def _curves(points: list[Measured], key: str) -> dict[str, dict[float, Estimate]]:
     curves: dict[str, dict[float, Estimate]] = {}
     for point in points:
         curves.setdefault(point.values[METHOD], {})[point.values[key]] = point.tally.estimate()
@@ -177,14 +187,14 @@ def _ber_figure(curves: claims.Curves, x_label: str, title: str) -> Figure:
     return figure
 
 
-def _constellations(clean: Mapping[str, Complex], symbols: Ints, order: int) -> Figure:
+def _constellations(clean: Mapping[str, Complex], symbols: Ints, psk: Constellation) -> Figure:
     figure = new_figure(7.6, 4.5)
     drawn = {method: samples[:_DRAWN_BLOCKS].ravel() for method, samples in clean.items()}
     reach = 1.02 * max(np.abs(samples).max() for samples in drawn.values())
     for axes, method in zip(figure.subplots(1, len(drawn), sharey=True), drawn, strict=True):
         meant = symbols[:_DRAWN_BLOCKS].ravel()
-        draw_constellation(axes, drawn[method], meant, order, method, reach)
+        draw_constellation(axes, drawn[method], meant, psk, method, reach)
         axes.set(title=method, xlabel="In-phase", xlim=(-reach, reach), ylim=(-reach, reach))
     figure.axes[0].set_ylabel("Quadrature")
-    figure.suptitle("Noiseless received samples and decision edges (simulated)", fontsize=10)
+    figure.suptitle("Noiseless received samples and decision boundaries (simulated)", fontsize=10)
     return figure

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from precoder.constellations.psk import modulate
+from precoder import modulate
 from sims.metrics.tally import Estimate
 from testbed.studies import paper_claims as claims
 
