@@ -138,7 +138,7 @@ class Relaxation:
         self._set_noise((width / clearance) ** 2 / harmonic)
         self.received = self._y = self._operator.apply(self._x.view(margins.complex))
         self._total = margins.least * self._x.size / width  # the sum of the multipliers
-        self._largest_total = 30 * self._total
+        self._largest_total = 3 * self._total
         sharpness = float(np.clip(width**2 / (self._noise * harmonic), 4, 100))
         # The ridge weighs the box against the margins. It is fixed, so one factorisation serves.
         self._ridge = _RIDGE * width * int(margins.used.sum()) / (self._total * sharpness)
@@ -254,7 +254,8 @@ class Relaxation:
         """Rescale all multipliers, so that those of the box keep the size that converges best."""
         # The fourth moment heeds a few hard slots, whose multipliers would be slow to grow.
         size = float(np.square(np.square(self.field())).mean()) ** 0.25
-        factor = float(np.clip(_FIELD * self._margins.least / max(size, 1e-30), 0.25, 4))
+        wanted = _FIELD * max(self._margins.least, 0.075)
+        factor = float(np.clip(wanted / max(size, 1e-30), 0.25, 4))
         # On an error floor the field vanishes, however large the multipliers are made.
         factor = min(factor, self._largest_total / self._total)
         self._x += (factor - 1) * (self._x - self._x.clip(-1, 1))

@@ -4,6 +4,8 @@ import numpy as np
 from awkward import rayleigh, side_margins
 from scipy.special import ndtr
 
+from sims.metrics.exact_ber import expected_errors
+
 
 def block(seed, slots=64, order=8, **sizes):
     rng = np.random.default_rng([2000, seed])
@@ -25,3 +27,19 @@ def ber(side_margins, snr_db, order=8):
 def dense(channel, slots):
     """The matrix A whose block (t, t - l) is H_l."""
     return sum(np.kron(np.eye(slots, k=-lag), tap) for lag, tap in enumerate(channel))
+
+
+def received(channel, signal, options):
+    """The counted noiseless values [row, user] at unit transmit power, through the taps in time."""
+    samples = np.zeros((len(signal), channel.shape[1]), complex)
+    for lag, tap in enumerate(channel[: len(signal)]):
+        samples[lag:] += signal[: len(signal) - lag] @ tap.T
+    values = options.waveform.demodulate(samples / np.sqrt(2 * channel.shape[2]))
+    return values[options.warmup_slots :]
+
+
+def exact_ber(channel, symbols, signal, options, snr_db):
+    """For any constellation and waveform, with the ideal gain."""
+    values, sent = received(channel, signal, options), symbols[options.warmup_slots :]
+    errors = expected_errors(values, sent, options.order, [snr_db], options.modulation)
+    return errors.sum() / (sent.size * options.constellation.bits)

@@ -15,6 +15,7 @@ from precoder.methods.squid import ITERATIONS, clip_level, relaxed, squid
 from precoder.waveforms.single_carrier import Convolution
 
 SMALL = {"users": 2, "antennas": 6}
+DESIGN_SNRS = (10, 20, 30, 50, 100, 300)
 
 
 @pytest.mark.parametrize(("slots", "warm"), [(1, 0), (2, 0), (9, 0), (9, 2), (9, 5)])
@@ -109,6 +110,15 @@ def test_ten_times_the_iterations_gain_squid_little(snr_db):
         found = [margins(h, s, squid(h, s, options, iterations))[2:] for h, s in blocks]
         rates.append(ber(np.array(found), 5))
     assert rates[0] < 1.1 * rates[1]
+
+
+def test_squid_does_not_get_worse_as_its_design_snr_rises():
+    channel, symbols = block(0)
+    sent = [precode(channel, symbols, "squid", snr_db=db, warmup_slots=2) for db in DESIGN_SNRS]
+    usual, *others = (margins(channel, symbols, signal)[2:] for signal in sent)
+    for found in others:
+        assert found.min() > 0.85 * usual.min()
+        assert ber(found, 7) < 1.15 * ber(usual, 7)
 
 
 @pytest.mark.parametrize(
