@@ -60,7 +60,7 @@ def qcm(channel: Complex, symbols: Ints, options: Options, sweeps: int = MAX_SWE
     by_antenna = taps.reshape(-1, antennas).T
     columns = np.stack([by_antenna, 1j * by_antenna], axis=1).reshape(2 * antennas, -1)
     real_columns = np.ascontiguousarray(columns).view(np.float64)
-    signal = quantise(block.adjoint(wanted))
+    signal = quantise(np.asarray(block.adjoint(wanted), np.complex128))
     for _ in range(sweeps):
         received = block.apply(signal)
         gain = np.vdot(received, wanted).real / (np.vdot(received, received).real + noise_energy)

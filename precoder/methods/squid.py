@@ -13,7 +13,7 @@ from precoder.bits import quantise
 from precoder.kernels.jit import kernel
 from precoder.method import Method, Options, WholeBlock
 from precoder.methods.whole_block import ANY, block_operator, inverse_bytes, wanted_points
-from precoder.waveforms.base import Operator, received_snr
+from precoder.waveforms.base import Operator, Signal, received_snr
 
 ITERATIONS = 50
 """More do not lower the BER, up to 16-QAM; see docs/baselines.md."""
@@ -55,7 +55,7 @@ def clip_level(values: Floats, weight: float, guess: float) -> float:
 
 def relaxed(
     block: Operator,
-    wanted: Complex,
+    wanted: Signal,
     snr: float,
     iterations: int,
     least_weight: float = _CLIP_WEIGHT,

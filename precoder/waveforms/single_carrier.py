@@ -8,7 +8,6 @@ import numpy as np
 
 from precoder.arrays import Complex
 from precoder.waveforms.base import LEAST_RIDGE, Operator, Signal, Waveform, unit_gain
-from precoder.waveforms.base import received_snr as received_snr
 
 
 class Convolution(Operator):

@@ -96,16 +96,15 @@ class Rounding:
         errors = np.pad(errors, room, "wrap") if operator.cyclic else np.pad(errors, room)
         gram = weighted @ columns.T
         unit = float(gram.trace()) / len(gram)
-        gram, weighted = (gram + gram.T) / (2 * unit), weighted / unit
+        gram = np.asarray((gram + gram.T) / (2 * unit), np.float32)
+        weighted = weighted / unit
         by_segment = (len(errors), -1, len(gram))
         parts, field = start.view(np.float32).reshape(by_segment), self._field.reshape(by_segment)
         signs = np.where(parts < 0, np.float32(-1), np.float32(1))
-        noise = TEMPERATURE * _noise(len(gram))
+        noise = np.float32(TEMPERATURE) * _noise(len(gram))
         flips, work = np.empty(steps, np.int32), np.empty((2, len(gram)), np.float32)
         for at, error in enumerate(errors):
             spill = (signs[at] - parts[at]) @ columns
-            search(
-                *(signs[at], error.view(np.float32).ravel(), spill, field[at] / unit),
-                *(columns, weighted, gram, noise, flips, work),
-            )
+            flat, pull = error.view(np.float32).ravel(), field[at] / np.float32(unit)
+            search(signs[at], flat, spill, pull, columns, weighted, gram, noise, flips, work)
         return signs.reshape(-1, len(gram)).view(np.complex64)

@@ -73,7 +73,7 @@ def search(
                 trial = (barrier[entry] + x[entry] * gradient[entry] + shake[entry]) * scale
                 key = np.int32(np.int32(min(max(trial, -limit), limit)) << shift)
                 best = min(best, np.int32(key | np.int32(entry)))
-            last = best & ((1 << shift) - 1)
+            last = int(best & ((1 << shift) - 1))
             cost += gram[last, last] + x[last] * gradient[last]
             change, x[last], flips[step] = np.float32(2) * x[last], -x[last], last
             barrier[last] = 16
@@ -82,7 +82,7 @@ def search(
                 barrier[rested] = gram[rested, rested]
             if cost < least - 1e-4:
                 least, kept = cost, step + 1
-        # Go back to the first signs, marking in `barrier` the entries that the best row changed.
+        # Undo the flips after the best row, and mark in `barrier` the entries that it changed.
         for entry in range(entries):
             barrier[entry] = 1
         for step in range(len(flips)):
