@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,9 +34,10 @@ def source_of(settings: ChannelSettings) -> tuple[Source, tuple[int, ...]]:
     """The file that the settings name, and a stamp that changes when the file does."""
     path = Path(settings.path or "")
     with faults_named(path):
-        stat = path.stat()
+        beside = (path.parent / name for name in (settings.delays, settings.imaginary) if name)
+        stats = [file.stat() for file in (path, *filter(os.path.isfile, beside))]
     source = Source(path, settings.axes, settings.variable, settings.delays, settings.imaginary)
-    return source, (stat.st_ino, stat.st_size, stat.st_mtime_ns)
+    return source, tuple(n for stat in stats for n in (stat.st_ino, stat.st_size, stat.st_mtime_ns))
 
 
 class _Choice(NamedTuple):
@@ -132,7 +134,9 @@ class FileModel(Model):
         draws = dataset.reader.draws
         origins = {"tap": "", "path": f" from paths at {settings.symbol_rate_hz / 1e6:g} MHz"}
         origin = origins.get(draws.kind, f" from {count_of(draws.length, 'subcarrier')}")
-        stored = zip(_stored_sizes(*source_of(settings)), choice, ("user", "antenna"), strict=False)
+        stored = zip(
+            _stored_sizes(*source_of(settings)), choice[:2], ("user", "antenna"), strict=True
+        )
         notes = [
             count_of(len(self.powers), "tap") + origin,
             *(f"{len(c):,} of its {count_of(n, what)}" for n, c, what in stored if len(c) < n),

@@ -28,8 +28,9 @@ def _draw_taps(axes: Axes, survey: Survey) -> None:
         kinds = [(known, _BLUE, "known to the precoder"), (~known, _GREY, "not known")]
     for chosen, colour, label in kinds:
         if chosen.any():
-            heights = np.maximum(levels[chosen] - floor, 0)
-            axes.bar(taps[chosen], heights, bottom=floor, color=colour, label=label)
+            tops = np.where(chosen, np.maximum(levels, floor), floor)
+            edges = np.arange(len(taps) + 1) - 0.5
+            axes.stairs(tops, edges, baseline=floor, fill=True, color=colour, label=label)
     users = survey.powers.shape[1]
     points = decibels(survey.powers).ravel()
     axes.plot(np.repeat(taps, users), points, "k_", markersize=4, label="each user")

@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from precoder.arrays import Complex, Floats
 from precoder.bits import slot_bytes, to_bits, unpack
+from sdr.channels.alignment.forms import from_paths
 from sdr.channels.settings import ChannelSettings
 from sdr.outputs.sigmf_recording import Recorder
 from sdr.radios.simulated import Loopback
@@ -28,8 +30,11 @@ _HARD = load_config("tdl-c")
 
 def _precoding(experiment: Experiment) -> Callable[[], list[bytes]]:
     simulator = experiment.simulator()
-    jobs = [(simulator.known_taps(b), experiment.payload(b)) for b in range(_BLOCKS)]
-    return lambda: [np.packbits(to_bits(experiment.design(*job)[0]), 1).tobytes() for job in jobs]
+    lead_in = simulator.lead_in
+    jobs = [(simulator.known_taps(b), experiment.payload(b, lead_in)) for b in range(_BLOCKS)]
+    return lambda: [
+        np.packbits(to_bits(experiment.design(*job, lead_in)[0]), 1).tobytes() for job in jobs
+    ]
 
 
 def _pushes(packed: bytes, slots: int) -> list[bytes]:
@@ -59,14 +64,22 @@ def _record(blocks: list[bytes], folder: Path) -> None:
             recorder.add_samples(np.zeros((50, link.users), np.complex64))
 
 
+def _align(gains: Complex, delays: Floats) -> None:
+    for user_gains, user_delays in zip(gains, delays, strict=True):
+        from_paths(user_gains, user_delays).taps(before=6, after=12)
+
+
 def _work_rows(folder: Path) -> Iterator[Row]:
     hard = _precoding(_HARD)
     blocks = hard()
+    rng, users = block_rng(1, 0, "bench"), _BLOCKS * _HARD.link.users
+    rays = complex_normal(rng, (users, _HARD.link.antennas, 24)), rng.uniform(0, 9, (users, 1, 24))
     jobs: dict[str, Callable[[], object]] = {
         "paper": _precoding(_PAPER),
         "hard": hard,
         "50": lambda: _drive(blocks, 50),
         "250": lambda: _drive(blocks, 250),
+        "align": lambda: _align(*rays),
         "record": lambda: _record(blocks, folder),
     }
     times: dict[str, list[float]] = {name: [] for name in jobs}
@@ -82,6 +95,7 @@ def _work_rows(folder: Path) -> Iterator[Row]:
             f"driver: tdl-c, pilots, all impairments, {push} slots a pass", us[push], "us/slot"
         )
     yield Row("driver's work over precoder's, on tdl-c", us["50"] / us["hard"], "x", at_most=1)
+    yield Row("aligning a file of 24 paths over precoding tdl-c", us["align"] / us["hard"], "x")
     yield Row("recording's work over precoder's", us["record"] / us["paper"], "x", at_most=0.2)
 
 

@@ -19,7 +19,9 @@ from sdr.channels.alignment.synchronise import (
     synchronise,
 )
 
-_ODD_FFT_SIZES = sorted(3**power * factor for power in range(24) for factor in (1, 5, 7, 35))
+_ODD_FFT_SIZES: list[int] = sorted(
+    3**power * factor for power in range(24) for factor in (1, 5, 7, 35)
+)
 _TAIL_SHARE = 0.02  # a pulse has less than this in any tap from the third on
 
 

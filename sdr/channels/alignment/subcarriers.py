@@ -31,9 +31,9 @@ def _off_level(levels_db: Floats, unused: Bits) -> Bits:
     levels_db, steps = levels_db[used], np.abs(np.diff(levels_db[used]))
     if np.median(steps) < 1.5:
         middle = np.median(levels_db[np.argsort(np.abs(used - count // 2))[: len(used) // 3]])
-        steps = np.pad(steps, 1)
+        steps = np.pad(steps, 1, constant_values=np.inf)
         for start, stop in runs(np.abs(levels_db - middle) > 10):
-            off[used[start:stop]] = max(steps[start], steps[stop]) > 8
+            off[used[start:stop]] = min(steps[start], steps[stop]) > 8
     return off
 
 
@@ -62,7 +62,7 @@ def find_unused(responses: Complex) -> Bits:
     if count < _LEAST_SUBCARRIERS or not len(responses):
         return np.zeros(count, bool)
     unused = np.asarray(blank.all(axis=(0, 1)))
-    constant = np.all(responses == responses[:1, :1], axis=(0, 1))
+    constant = np.isclose(responses, responses[:1, :1], rtol=1e-6, atol=0).all(axis=(0, 1))
     if not constant.all():
         unused |= constant
     responses = responses / np.median(np.abs(responses[responses != 0]))

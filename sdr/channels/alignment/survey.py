@@ -105,7 +105,7 @@ def _reach(reader: Reader, values: Complex, delays: Floats | None) -> Floats:
 
 
 class _Scan(NamedTuple):
-    count: int
+    scanned: int
     blocked: Ints
     mean_stored: float
     longest_draws: set[int]
@@ -153,7 +153,7 @@ def survey_file(reader: Reader, scan_all: bool = False) -> Survey:
     """Scan the file, and synchronise a sample of its draws that includes the longest ones."""
     draws = reader.draws
     scanned, blocked, mean_stored, far_draws, span = _scan(reader, scan_all)
-    fills = reader.unused is not None and reader.unused.any()
+    fills = reader.unused is not None and bool(reader.unused.any())
     work = draws.antennas * max(draws.length, 64) + _WORK_A_USER + fills * _WORK_A_FILL
     affordable = _WORK // (work * draws.users) * scanned // max(1, scanned - len(blocked))
     runs = spread_runs(draws.count, affordable)

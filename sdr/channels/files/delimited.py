@@ -11,6 +11,7 @@ from sdr.channels.files.variable import Contents, FileFault, held_whole
 
 _SPACED_SIGN = re.compile(r"(?<=[0-9.])\s*([+-])\s+(?=[0-9.])|\s*([+-])(?=[0-9.eE+-]*[ij]\)?$)")
 _NUMBER = re.compile(r"[0-9]|nan|inf")
+_COMMENT = re.compile(r"\s*(%|#(?![A-Z][A-Z/0]+[!?]?([,;\t]|$)))")  # not a spreadsheet's #N/A
 _Row = tuple[int, list[str]]
 
 
@@ -23,6 +24,8 @@ def _number(cell: str) -> complex | None:
     text = cell.lower().replace("+-", "-")
     if "(" not in text:
         text = text.replace(",", ".")
+    elif not text.endswith(("i)", "j)")):  # a spreadsheet may mean a negative number by brackets
+        return None
     if " " in text:
         text = _SPACED_SIGN.sub(r"\1\2", text)
     text = re.sub(r"[ *]*[ij](\)?)$", r"j\1", text)
@@ -38,7 +41,7 @@ def _rows(text: str) -> Iterator[_Row]:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"\x1a') and not line.lstrip().startswith(("#", "%"))
+        if line.strip(' \t,;|"\x1a') and not _COMMENT.match(line)
     ]
     # The later lines decide, because a title may hold any character.
     later = [line.strip() for _, line in lines[-20:] if _NUMBER.search(line)]

@@ -64,6 +64,16 @@ def test_delays_fit_a_planar_array_with_a_second_receive_antenna(path):
     assert taps[:, 2:5] == pytest.approx(H)
 
 
+def test_the_quadriga_recipe_with_fewer_paths_for_one_user(path):
+    gains = [H[:, : 3 - user, user].T[None] for user in range(2)]
+    delays = [np.tile(1e-7 * np.arange(3 - user), (6, 1)).T for user in range(2)]
+    writers.mat7(path, a=writers.cells(gains), tau=writers.cells(delays))
+    expected = H.copy()
+    expected[:, 2, 1] = 0
+    taps = load_channel(path, "user,pick=0,antenna,path,draw", delays="tau")
+    assert taps[:, 2:5] == pytest.approx(expected)
+
+
 def test_plain_hdf5_has_its_axes_as_h5py_shows_them(path):
     with h5py.File(path, "w") as file:
         file["runs/first/H"] = H
@@ -148,6 +158,8 @@ def test_csv_as_tools_write_it(text, encoding, path):
     [
         ("1+2i,3+4i\n5+6i\n", "line 2 has 1 value"),
         ("1+2i,x,3\n5,6,7\n", "line 1: 'x' is not a number"),
+        ("1,2\n#DIV/0!,4\n5,6\n", "line 2: '#DIV/0!' is not a number"),
+        ("1,2\n(3),4\n", r"line 2: '\(3\)' is not a number"),
         ("1,2,3\n5,,7\n", "line 2: '' is not a number"),
     ],
 )
