@@ -90,7 +90,8 @@ def check_options(name: str, method: Method, given: Options) -> Options:
         if key not in own:
             remedy = hint(key, own) if own else "leave it out"
             raise ValueError(f"{name} has no {key} option; {remedy}")
-        own[key] = method.options[key].check(value)
+        if value is not own[key]:  # a default is not checked
+            own[key] = method.options[key].check(value)
     snr_db = None if given.snr_db is None else _check_snr(given.snr_db)
     if snr_db is None and method.snr == "needed":
         raise ValueError(f"{name} designs for a noise level; pass snr_db")

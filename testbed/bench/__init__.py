@@ -21,7 +21,7 @@ USUAL = (
     "modem",
     "soapy",
 )
-ALL = (*USUAL, "soak", "coverage")
+ALL = (*USUAL, "soak", "coverage", "anneal-tables")
 
 
 def _number(value: float) -> str:
@@ -48,7 +48,7 @@ def run_benchmarks(names: Sequence[str]) -> int:
     verdicts = []
     for name in chosen:
         info(f"\n{name}")
-        for row in importlib.import_module(f"testbed.bench.{name}").run():
+        for row in importlib.import_module(f"testbed.bench.{name.replace('-', '_')}").run():
             info(describe(row))
             verdicts.append(row.met)
     info(f"\n{verdicts.count(True)} targets met, {verdicts.count(False)} missed.")

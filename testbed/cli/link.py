@@ -98,9 +98,7 @@ def keys(
 def bench(
     names: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="[NAME]...", help="Such as link. Default: all but soak and coverage."
-        ),
+        typer.Argument(metavar="[NAME]...", help="Such as link. Default: all but the long ones."),
     ] = None,
 ) -> None:
     """Measure speed and memory against their targets. Exits with 1 if one is missed."""

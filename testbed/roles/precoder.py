@@ -1,36 +1,14 @@
 """The precoder process: taps in; one-bit slots out, each published as soon as it is designed."""
 
-import contextlib
-from collections.abc import Callable, Iterator
-
 import numpy as np
 
 from precoder.api import packed_slots
 from precoder.arrays import Complex
+from precoder.kernels.notice import on_compile
 from precoder.registry import BUILT_IN
 from testbed.roles.base import RoleProcess
 from testbed.transport.messages import RoleStats
 from testbed.transport.streams import Publisher
-
-
-@contextlib.contextmanager
-def _on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
-    """Call `tell` if Numba has to compile inside, rather than load from its cache."""
-    from numba.core import event
-
-    class Listener(event.Listener):
-        told = False
-
-        def on_start(self, _: object) -> None:
-            if not self.told:
-                self.told = True
-                tell()
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Listener()):
-        yield
 
 
 class Precoder(RoleProcess):
@@ -61,8 +39,7 @@ class Precoder(RoleProcess):
     def _prepare(self, taps: Complex) -> None:
         """Check the method against the first taps, and load its kernels before the clock runs."""
         config = self.config
-        message = "Compiling the precoder's kernels. This happens once; later runs start at once."
-        with _on_first_compile(lambda: self.observer.note(message)):
+        with on_compile(self.observer.note):
             if advice := config.check_method(taps):
                 self.warn(advice)
             if config.precoder.method in BUILT_IN:

@@ -41,7 +41,7 @@ def three_roles(start, out, order=ROLES, gap_s=0.0, **settings):
         command.ends(0, "Status: complete")
 
 
-def test_default_run_gives_the_counts_and_every_file(tmp_path):
+def test_default_run_gives_the_counts_and_every_file(tmp_path, real_start):
     done = onebit("run", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     (out,) = (tmp_path / "runs").iterdir()
@@ -187,6 +187,7 @@ def test_max_min_warns_of_a_weak_last_tap(out, no_plots):
         "precoder.method": "max-min",
         "link.blocks": 2,
         "channel.tap_powers_db": [0, -9, -18],
+        "channel.known_taps": "all",
     }
     (warning,) = testbed.run(overrides=overrides, out=out)["warnings"]
     assert "max-min" in warning
