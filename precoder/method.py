@@ -112,6 +112,9 @@ class Method:
     """Slots of look-ahead, given the number of taps; None for the whole block."""
 
     snr: Literal["unused", "optional", "needed"] = "unused"
+    uses_warmup: bool = True
+    """False if its signal is the same whatever `warmup_slots` is. A sweep then precodes once."""
+
     options: Mapping[str, Option] = field(default_factory=dict)
     """Its own options. `precode` takes them by name, and a config as `precoder.options.NAME`."""
 

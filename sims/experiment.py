@@ -67,6 +67,12 @@ class Experiment(Settings):
         link = self.link.model_copy(update={"slots_per_block": slots, "warmup_slots": 0})
         return self.model_copy(update={"link": link, "ofdm": settings})
 
+    def with_warmup(self, slots: int) -> Self:
+        """This experiment with that many leading slots left uncounted."""
+        return self.model_copy(
+            update={"link": self.link.model_copy(update={"warmup_slots": slots})}
+        )
+
     @property
     def waveform(self) -> Waveform:
         if self.link.waveform != Ofdm.name:

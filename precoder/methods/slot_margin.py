@@ -75,6 +75,7 @@ def _method(name: str, csi: TapWindow, weak: tuple[int, str] | None = None) -> M
         engine=functools.partial(_engine, rule),
         delay=lambda taps, _: rule.window(taps) - 1,
         options=solver_option("native", "highs", "exact"),
+        uses_warmup=False,
         csi=csi,
         advice=functools.partial(_advice, weak),
     )

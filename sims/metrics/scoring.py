@@ -81,20 +81,32 @@ def _exact(
 
 
 def measure_block(
-    experiment: Experiment, simulator: Simulator, block: int, scores: Sequence[tuple[float, bool]]
+    experiment: Experiment,
+    simulator: Simulator,
+    block: int,
+    scores: Sequence[tuple[float, bool]],
+    warmups: Sequence[int] = (),
 ) -> Scored:
-    """Precode a block once, and score it for each SNR in dB, exactly (True) or by counting."""
+    """Precode a block once, and score it for each SNR in dB, exactly (True) or by counting.
+
+    `warmups` gives each score its own `link.warmup_slots`.
+    """
     signal, fallbacks = experiment.transmit(simulator, block)
     clean = simulator.open(block).push(signal)[simulator.lead_in :]
     if not np.isfinite(clean).all():
         raise RuntimeError("the received samples are not finite; check the channel's scale")
     payload, noise = experiment.payload(block), simulator.noise(block)[simulator.lead_in :]
-    expected = iter(
-        _exact(experiment, clean, noise, payload, [db for db, exact in scores if exact])
-    )
+    jobs = list(zip(scores, warmups or [experiment.link.warmup_slots] * len(scores), strict=True))
+    scorers = {warmup: experiment.with_warmup(warmup) for warmup in {w for _, w in jobs}}
+    expected = {}
+    for warmup, scorer in scorers.items():
+        snrs_db = [db for (db, exact), own in jobs if exact and own == warmup]
+        expected[warmup] = iter(_exact(scorer, clean, noise, payload, snrs_db))
     errors = [
-        next(expected) if exact else detect(experiment, add_noise(clean, noise, db), payload).errors
-        for db, exact in scores
+        next(expected[warmup])
+        if exact
+        else detect(scorers[warmup], add_noise(clean, noise, db), payload).errors
+        for (db, exact), warmup in jobs
     ]
     extras = {}
     if isinstance(ofdm := experiment.waveform, Ofdm):

@@ -10,16 +10,8 @@ from testbed.bench.row import Row
 from testbed.system.terminal import info
 
 USUAL = (
-    "solvers",
-    "horizon",
-    "growth",
-    "block",
-    "link",
-    "scale",
-    "sweeps",
-    "channels",
-    "modem",
-    "soapy",
+    *("solvers", "horizon", "anneal", "growth", "block", "link", "scale", "sweeps", "channels"),
+    *("modem", "soapy"),
 )
 ALL = (*USUAL, "soak", "coverage", "anneal-tables")
 

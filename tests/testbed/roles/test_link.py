@@ -7,6 +7,7 @@ import time
 
 import psutil
 import pytest
+from reference_ber import REFERENCE
 from rig import (
     BRIEF,
     ROLES,
@@ -23,13 +24,6 @@ from support import onebit, sets
 
 import testbed
 from testbed.config import load_config
-
-# BER and its standard error over 2,000 blocks, solved by HiGHS with the noise integrated exactly.
-REFERENCE = {
-    "passive": {0: (1.459e-1, 2.1e-4), 5: (4.991e-2, 1.5e-4), 10: (6.974e-3, 5.1e-5)},
-    "max-min": {0: (1.031e-1, 1.1e-4), 5: (2.775e-2, 6.4e-5), 10: (2.045e-3, 1.1e-5)},
-    "max-sum-min": {0: (4.750e-2, 6.4e-5), 5: (4.594e-3, 1.4e-5), 10: (2.380e-4, 2.5e-6)},
-}
 
 
 def three_roles(start, out, order=ROLES, gap_s=0.0, **settings):
