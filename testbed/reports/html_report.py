@@ -135,6 +135,8 @@ def _blank_page(result: Result) -> Page:
 def stored_constellation(folder: Path, result: Result) -> "Figure":
     """The latest samples of the run in `folder`. Raises ValueError if it has none."""
     method, link = result["config"]["precoder"]["method"], result["config"]["link"]
+    if not (folder / POINTS).exists():
+        raise ValueError(f"{folder} has no {POINTS}, since no sample was counted")
     constellation = find_constellation(link.get("modulation", "psk"), link["order"])
     figure = constellation_figure(*_read_samples(folder / POINTS), constellation, method)
     return footnote(figure, _blank_page(result).small_print)
@@ -203,4 +205,4 @@ def _read_samples(path: Path) -> tuple[Samples, Ints]:
             raise ValueError("its arrays are not [slot, user]")
         return samples.astype(np.complex64), symbols.astype(np.int64)
     except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(f"{path.name} is missing or damaged ({error})") from error
+        raise ValueError(f"{path.name} is damaged ({error})") from error

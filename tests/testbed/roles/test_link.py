@@ -58,7 +58,8 @@ def test_default_run_gives_the_counts_and_every_file(tmp_path, real_start):
 @pytest.mark.parametrize("method", REFERENCE)
 @pytest.mark.parametrize("snr_db", [0, 5, 10])
 def test_ber_agrees_with_the_reference(out, no_plots, method, snr_db):
-    overrides = {"precoder.method": method, "link.snr_db": snr_db, "link.blocks": 100}
+    blocks = 100 if REFERENCE[method][snr_db][0] > 1e-3 else 200
+    overrides = {"precoder.method": method, "link.snr_db": snr_db, "link.blocks": blocks}
     total = testbed.run(overrides=overrides, out=out)["total"]
     reference, reference_error = REFERENCE[method][snr_db]
     error = (total["ci95"][1] - total["ci95"][0]) / 4
