@@ -139,7 +139,7 @@ def test_awkward_channels_at_any_scale_give_a_useful_signal(method, kind):
     channel = KINDS[kind](channel)
     for scale, snr_db in ((1e-200, -300), (1e200, 300), (1e-6, 130)):
         sent = precode(channel * scale, symbols, method, snr_db=snr_db)
-    assert margins(channel, symbols, sent).mean() > 0 or kind == "no channel"
+        assert margins(channel, symbols, sent).mean() > 0 or kind == "no channel"
 
 
 @pytest.mark.parametrize(("snr_db", "warm"), [(0, 0), (12, 0), (12, 2)])
