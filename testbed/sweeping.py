@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from precoder.constellations.registry import split_modulation
+from precoder.names import count_of
 from precoder.plugins import functions
 from precoder.registry import short_names, spell
 from sdr.files import write_atomically
@@ -97,11 +98,11 @@ def measure(
             warn(f"warning: {warning}")
         resumed = any(point.tally.blocks for point in record.points)
         done = sum(point.done for point in record.points)
+        passes = f"{len(plan.passes):,} precoding pass{'es' * (len(plan.passes) > 1)}"
+        finished = f"; {done:,} finished already" if done else ""
         info(
-            f"{'Resuming' if resumed else 'Sweeping'} {len(plan.points):,} simulated points "
-            f"({len(plan.passes):,} precoding passes) in {folder}"
-            + f"; {done:,} are finished already"
-            * bool(done)
+            f"{'Resuming' if resumed else 'Sweeping'} {count_of(len(points), 'simulated point')} "
+            f"({passes}) in {folder}{finished}"
         )
         # The checkpoint comes first, so that a folder with anything in it can be resumed.
         save_checkpoint(record, folder)

@@ -4,6 +4,7 @@ A pickle would not do, as it holds file names, line numbers and random identifie
 notebook cell must give the same digest after the kernel restarts.
 """
 
+import contextlib
 import dis
 import hashlib
 import inspect
@@ -125,6 +126,9 @@ class Digester:
             compiled = getattr(value, "_dispatcher", value)
             if inspect.isfunction(inner := getattr(compiled, "__wrapped__", None)):
                 return [inner, getattr(compiled, "targetoptions", None)]
+        if type(value).__module__.startswith("torch") and hasattr(value, "detach"):
+            with contextlib.suppress(TypeError, RuntimeError):  # its pickle holds an address
+                return [value.detach().cpu().numpy()]
         import cloudpickle
 
         try:

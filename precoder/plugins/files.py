@@ -19,7 +19,7 @@ from types import CodeType, ModuleType
 from typing import cast
 
 from precoder.method import Method
-from precoder.plugins.sources import Helpers, Location, Source, find_in, source_text
+from precoder.plugins.sources import Helpers, Location, Source, find_in, is_installed, source_text
 from precoder.plugins.wrapping import describe_error, wrap
 
 _lock = threading.RLock()
@@ -129,7 +129,7 @@ class _Plugin(importlib.abc.MetaPathFinder, importlib.abc.Loader):
                 f"cannot read the {what} file {file}: {error.strerror}. Check the path"
             ) from error
         folder = str(Path(file).resolve().parent)
-        self._file, self._what, self._callers_path = file, what, list(sys.path)
+        self._file, self._what = file, what
         self.helpers = Helpers([folder], [*sys.path, folder])
         if earlier:
             self.helpers = Helpers(earlier.own_folders, earlier.path)
@@ -139,6 +139,7 @@ class _Plugin(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         self.uses_numba = any(b"numba" in content for content in self.code.values())
         self.added_folders: list[str] = []
         self._modules: dict[str, dict[str, ModuleType]] = {}
+        self._imported: set[str] = set()
         self._methods: dict[str, Method] = {}
         # Numba's cache stores this name, so it must be the same in every process.
         place = hashlib.sha256(os.fsencode(self._main.path)).hexdigest()[:16]
@@ -204,23 +205,26 @@ class _Plugin(importlib.abc.MetaPathFinder, importlib.abc.Loader):
                 else:
                     hidden[top] = _take_out(top)
                     sys.modules.update(self._modules.get(top, {}))
-            sys.path = list(entered)
+            sys.path, self.helpers.path = list(entered), entered
             sys.meta_path.insert(sys.meta_path.index(PathFinder), self)
             try:
                 yield
             finally:
                 sys.meta_path.remove(self)
-                self._follow_path(entered)
+                self._follow_path()
+                # A library that extends the path on import needs it to stay so.
+                outer_path += [f for f in sys.path if f not in entered and is_installed(f)]
                 sys.path = outer_path
-                ours = [item for item in self._top_level() if item[0] not in shared]
+                ours = [(t, at) for t, at in self._top_level() if t in self._imported - shared]
                 if any(hidden.values()) or any(find_in(t, sys.path) != at for t, at in ours):
                     self._modules.update({top: _take_out(top) for top, _ in ours})
                 for modules in hidden.values():
                     sys.modules.update(modules)
 
-    def _follow_path(self, before: Sequence[str]) -> None:
+    def _follow_path(self) -> None:
         """Take note of the folders that the user's code has put on `sys.path`."""
-        if added := [os.path.abspath(f) for f in sys.path if f not in before]:
+        new = (os.path.abspath(folder) for folder in sys.path if folder not in self.helpers.path)
+        if added := [folder for folder in new if not is_installed(folder)]:
             self.added_folders += added
             self.helpers.own_folders = list(dict.fromkeys(added + self.helpers.own_folders))
         self.helpers.path = list(dict.fromkeys(sys.path))
@@ -229,10 +233,11 @@ class _Plugin(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
         if path is None:
-            self._follow_path([*self.helpers.path, *self._callers_path])
+            self._follow_path()
         self.helpers.add(fullname)
         if not (location := self.helpers.locations.get(fullname)):
             return None
+        self._imported.add(fullname)
         if not location.file:
             spec = ModuleSpec(fullname, None, is_package=True)
             spec.submodule_search_locations = list(location.folders)

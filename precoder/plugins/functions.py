@@ -79,7 +79,9 @@ def pack(name: str) -> bytes:
     from_name(name)
     function, digester = _known[name][0], Digester()
     label, _, digest = name.rpartition("@")
-    if not digester.of(function).hex().startswith(digest):
+    now = digester.of(function)
+    # A rare object describes itself differently each time, and so cannot be compared.
+    if not now.hex().startswith(digest) and Digester().of(function) == now:
         raise ValueError(
             f"the function {label}, or a value that it uses, has changed since this config was "
             "made. Pass the function again"

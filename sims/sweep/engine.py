@@ -39,6 +39,7 @@ class Progress:
     waiting: str | None = None
     """What holds the sweep up: compiling, a slow block, or a cluster with no worker."""
     failures: tuple[str, ...] = ()
+    """Why passes have failed, while others go on."""
 
 
 def choose_pool(
@@ -216,7 +217,7 @@ class _Run:
                 done / (done + left) if left else 1.0,
                 left / self._workers if known or not left else None,
                 self._waiting_for(),
-                tuple(str(one_pass.failure) for one_pass in self._passes if one_pass.failure),
+                tuple(str(one_pass.failure) for one_pass in self._passes if one_pass.failure and left),
             )
         )
 

@@ -1,5 +1,6 @@
-"""Sweeps: the gain from a second worker, the cost of exact BER, and memory against blocks."""
+"""Sweeps: the gain from a second worker or Dask thread, the cost of exact BER, and memory against blocks."""
 
+import importlib.util
 import statistics
 import time
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ class _Cost(NamedTuple):
     peak_bytes: int
 
 
-def _sweep(blocks: int, workers: int) -> _Cost:
+def _sweep(blocks: int, workers: int | None = None, scheduler: str | None = None) -> _Cost:
     """A whole `max-sum-min` sweep, with its workers' start-up; memory over all its processes."""
     links = (LinkSettings(blocks=blocks, snr_db=snr_db) for snr_db in _SNRS_DB)
     points = [Point({"snr": k.snr_db}, Experiment(link=k), MeasureSettings()) for k in links]
@@ -38,8 +39,24 @@ def _sweep(blocks: int, workers: int) -> _Cost:
 
     began = time.perf_counter()
     plan = make_plan(points)
-    run_sweep(plan, open_checkpoint(plan, None), choose_pool(plan, workers, None), watch=watch)
+    run_sweep(plan, open_checkpoint(plan, None), choose_pool(plan, workers, scheduler), watch=watch)
     return _Cost(time.perf_counter() - began, peak)
+
+
+def _on_dask_threads(blocks: int, threads: int) -> _Cost:
+    """The same sweep on one Dask worker, on 127.0.0.1."""
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=threads,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+    ) as cluster:
+        return _sweep(blocks, scheduler=cluster.scheduler_address)
 
 
 def _block_seconds() -> tuple[float, float]:
@@ -88,3 +105,13 @@ def run() -> Iterator[Row]:
         at_least=1.7 if usable_cores() >= 2 else None,
         detail=f"{blocks:,} blocks in {long.seconds:.1f} s, then {both.seconds:.1f} s",
     )
+
+    if importlib.util.find_spec("distributed"):
+        threaded = _on_dask_threads(blocks, threads=2)
+        yield Row(
+            "sweep speed, one Dask worker with two threads / two local workers",
+            both.seconds / threaded.seconds,
+            "x",
+            at_least=0.8,
+            detail=f"{threaded.seconds:.1f} against {both.seconds:.1f} s",
+        )
