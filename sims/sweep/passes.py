@@ -34,7 +34,7 @@ class RunningPass:
 
     def __init__(self, one_pass: Pass, plan: Plan, record: Checkpoint) -> None:
         self._pass, self._plan, self._record = one_pass, plan, record
-        self._bits = one_pass.experiment.counted_bits
+        self._bits = {i: plan.points[i].experiment.counted_bits for i in one_pass.points}
         self._settings = one_pass.experiment.model_dump_json(include=set(Experiment.model_fields))
         self.live = [index for index in one_pass.points if not record.points[index].done]
         self.waiting: list[Portion] = []
@@ -99,6 +99,7 @@ class RunningPass:
             method_digests=self._pass.method_digests,
             files=self._pass.files,
             scores=[(p.experiment.link.snr_db, p.measure.errors == "exact") for p in points],
+            warmups=[p.experiment.link.warmup_slots for p in points],
             first=first,
             count=count,
             time_limit_s=self._plan.time_limit_s,
@@ -128,7 +129,7 @@ class RunningPass:
             for index, row in zip(portion.points, errors, strict=True):
                 measured = self._record.points[index]
                 if not measured.done and measured.tally.blocks == block:
-                    measured.tally.add(np.array(row), self._bits)
+                    measured.tally.add(np.array(row), self._bits[index])
                     measured.fallbacks += fallbacks
                     measured.add_extras(extras)
                     measured.stopped = self._plan.points[index].rule.reason(measured.tally)

@@ -9,6 +9,7 @@ from typing import Any
 
 from precoder.limits import check_memory
 from precoder.plugins import files, functions
+from precoder.registry import find_method
 from sims.experiment import Experiment, check_option_names
 from sims.metrics.stopping import StoppingRule
 from sims.provenance import file_digest, file_stamp, method_digests, stored_form
@@ -97,7 +98,8 @@ def make_plan(points: Sequence[Point]) -> Plan:
     for index, point in enumerate(points):
         try:
             experiment = point.experiment.sized()
-            signal = experiment.signal_key()
+            uses_warmup = find_method(experiment.precoder.method).uses_warmup
+            signal = (experiment if uses_warmup else experiment.with_warmup(0)).signal_key()
             if signal not in passes:
                 _check_pass(experiment, plan)
                 code = read_code(experiment.precoder.method)

@@ -22,6 +22,8 @@ class Task(TypedDict):
     """The path, digest and stamp of each file that the experiment names."""
     scores: list[tuple[float, bool]]
     """Each score's SNR in dB, and whether it is exact or counted."""
+    warmups: list[int]
+    """Each score's `link.warmup_slots`."""
     first: int
     count: int
     time_limit_s: float

@@ -24,7 +24,9 @@ def run_task(task: Task, on_block: Callable[[], object] = lambda: None) -> Answe
         answer["setup_seconds"] = time.perf_counter() - began
         for block in range(task["first"], task["first"] + task["count"]):
             on_block()
-            errors, fallbacks, extras = measure_block(experiment, simulator, block, task["scores"])
+            errors, fallbacks, extras = measure_block(
+                experiment, simulator, block, task["scores"], task["warmups"]
+            )
             answer["errors"].append(errors)
             answer["fallbacks"].append(fallbacks)
             answer["extras"].append(extras)
