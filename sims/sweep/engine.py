@@ -217,7 +217,9 @@ class _Run:
                 done / (done + left) if left else 1.0,
                 left / self._workers if known or not left else None,
                 self._waiting_for(),
-                tuple(str(one_pass.failure) for one_pass in self._passes if one_pass.failure and left),
+                tuple(
+                    str(one_pass.failure) for one_pass in self._passes if one_pass.failure and left
+                ),
             )
         )
 

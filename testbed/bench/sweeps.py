@@ -1,4 +1,4 @@
-"""Sweeps: the gain from a second worker or Dask thread, the cost of exact BER, and memory against blocks."""
+"""Sweeps: the gain from more workers, the cost of exact BER, and memory against blocks."""
 
 import importlib.util
 import statistics
