@@ -52,7 +52,7 @@ def main() -> None:
         app(prog_name="onebit")
     except KeyboardInterrupt:
         sys.exit(130)
-    except Exception:
+    except Exception as error:
         if os.environ.get("ONEBIT_DEBUG"):
             raise
         from testbed import check_not_shadowed
@@ -61,6 +61,7 @@ def main() -> None:
         try:
             check_not_shadowed()
         except ImportError as shadowed:
-            error = ValueError(str(shadowed))
+            warn(f"error: {shadowed}")
+            sys.exit(2)
         warn(f"error: {describe(error)}")
         sys.exit(2 if isinstance(error, ValueError) else 1)
