@@ -16,7 +16,7 @@ run_options = $(strip $(call setting,METHOD,precoder.method) $(call setting,SNR,
 unexport CONFIG METHOD SNR BLOCKS OUT URI DEVICE
 
 .DEFAULT_GOAL := help
-.PHONY: help loopback pluto pluto-emulated soapy soapy-emulated figures compare waveforms study bench soak test lint
+.PHONY: help loopback pluto pluto-emulated soapy soapy-emulated figures compare waveforms study bench soak test lint docs
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-15s %s\n", $$1, $$2}' Makefile
@@ -64,6 +64,11 @@ lint: $(VENV)/.has-dev ## Check style, types and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.has-docs ## Build the manual and run its tutorials (needs libiio)
+	$(BIN)/python docs/site/reference.py
+	$(BIN)/sphinx-build -q -W --keep-going -E -c docs/site docs build/manual
+	@echo "Open build/manual/index.html"
+
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo "Python 3.11 or later is needed. Name one, as in: make PYTHON=python3.12 ..." >&2; exit 2; }
@@ -72,6 +77,7 @@ $(BIN)/pip:
 
 extras_base :=
 extras_pluto := [pluto]
+extras_docs := [docs,pluto]
 extras_dev := [dev,pluto,cluster]
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
