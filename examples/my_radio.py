@@ -5,7 +5,7 @@ onebit run soapy --set radio.backend=examples/my_radio.py:MatrixRadio
 
 import numpy as np
 
-from sdr.radios.transceiver import Transceiver
+from sdr import Transceiver
 
 
 class MatrixRadio(Transceiver):

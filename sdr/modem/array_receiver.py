@@ -4,6 +4,7 @@ Only the markers are used, by correlation, so this works at an SNR far below 0 d
 equaliser. All receive channels are taken to share one clock and one oscillator.
 """
 
+import functools
 import itertools
 from dataclasses import dataclass
 
@@ -54,10 +55,12 @@ class ArrayBurst:
         before = np.clip(places.astype(np.intp), 0, len(self.phases) - 2)
         phase = self.phases[before] + (places - before) * np.diff(self.phases)[before]
         values *= sync.phasor(-phase)
-        return values.reshape(-1, *symbols.shape)
+        return values.reshape(len(values), *symbols.shape)
 
+    @functools.cached_property
     def marker_powers(self) -> tuple[Floats, Floats]:
-        """Of each marker's difference from the next, halved: [user, pair]; and of the markers."""
+        """Half the power of each marker's difference from the next, [user, pair], which is the
+        noise variance; and the markers' own power, [user]."""
         markers = self.at(self.frame.words_at[:, None] + np.arange(2 * WORD))
         changes = np.mean(np.abs(np.diff(markers, axis=1)) ** 2, axis=2) / 2
         return changes, np.mean(np.abs(markers) ** 2, axis=(1, 2))
@@ -65,7 +68,7 @@ class ArrayBurst:
     @property
     def noise(self) -> Floats:
         """Each user's noise variance."""
-        return np.asarray(self.marker_powers()[0].mean(axis=1), np.float64)
+        return np.asarray(self.marker_powers[0].mean(axis=1), np.float64)
 
     @property
     def snr_db(self) -> float:
@@ -184,7 +187,7 @@ def _synchronise(
         origin=first - SAMPLES_PER_SYMBOL * float(frame.words_at[0]),
         phases=np.concatenate([[0.0], np.cumsum(turns)]),
     )
-    changes, strength = (each.sum(axis=0) for each in burst.marker_powers())
+    changes, strength = (each.sum(axis=0) for each in burst.marker_powers)
     if changes.max() > 0.01 * strength + 1.5 * changes.min():
         raise MissedBurst("broken")
     return burst

@@ -41,6 +41,11 @@ class Sounding:
     """What the raw estimates were multiplied by to give `taps`."""
 
     @property
+    def powers(self) -> Floats:
+        """Each tap's mean power, without that of the estimation error."""
+        return np.maximum(_profile(self.taps) - self.error, 1e-12)
+
+    @property
     def beam(self) -> Complex:
         """Antenna weights with which markers reach the users well."""
         beams = np.stack([random_beam(self.taps.shape[2], n) for n in range(_BEAMS)])
@@ -57,7 +62,7 @@ def _taps_at(burst: ArrayBurst, timing: float, before: int = 0) -> Samples:
     return frame.taps_from(np.roll(probes, before, axis=-1))
 
 
-def _profile(taps: Samples) -> Floats:
+def _profile(taps: Samples | Complex) -> Floats:
     return np.asarray(np.mean(taps.real**2 + taps.imag**2, axis=(1, 2)), np.float64)
 
 
@@ -104,11 +109,12 @@ def measure(burst: ArrayBurst, count: int) -> Sounding:
     )
 
 
-def pick_up(burst: ArrayBurst, sounding: Sounding) -> tuple[Complex, float]:
+def pick_up(burst: ArrayBurst, sounding: Sounding, tap: int = 0) -> tuple[Complex, float]:
     """The data slots of a burst, [slot, user], and the channel's drift since the sounding.
 
-    The drift is the power of the change in the taps over the power of the taps. The errors of
-    both estimates are subtracted, so in noise it can come out slightly below zero.
+    The receivers sample at `tap`, so slot t is y_{t + tap}. The drift is the power of the change
+    in the taps over the power of the taps. The errors of both estimates are subtracted, so in
+    noise it can come out slightly below zero.
     """
     frame = burst.frame
     late, match = sync.locate(sounding.probes, _probes_at(burst, 0, GUARD))
@@ -116,5 +122,5 @@ def pick_up(burst: ArrayBurst, sounding: Sounding) -> tuple[Complex, float]:
     count = len(sounding.taps)
     change = _profile(_taps_at(burst, timing)[:count] * gain - sounding.taps).sum()
     errors = sounding.error + float(burst.noise.mean()) * frame.noise_gain * sounding.gain**2
-    slots = burst.at(frame.data_at + timing).T * (gain / np.sqrt(2 * frame.antennas))
+    slots = burst.at(frame.data_at + tap + timing).T * (gain / np.sqrt(2 * frame.antennas))
     return np.asarray(slots, np.complex128), float(change - count * errors)

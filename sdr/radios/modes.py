@@ -170,15 +170,27 @@ class Direct(_WholeBlocks):
             self._link.warn(
                 "taps",
                 f"{found.left_out:.0%} of the channel's power lies outside the {self._taps} "
-                "taps that the precoder is given. Raise channel.taps",
+                "taps that are measured. Raise channel.taps",
             )
         if self._log:
             self._log.add(found.taps)
-        return found.taps
+        first, count = self._csi_window(found)
+        return found.taps[first : first + count]
+
+    def _csi_window(self, found: sounding.Sounding) -> tuple[int, int]:
+        """The tap at which the receivers sample, and how many the precoder is given from there.
+
+        Only with a lead-in does the method's own rule apply, as in the simulator.
+        """
+        if not self._simulator.lead_in:
+            return 0, self._taps
+        first = self._simulator.rule.timing(found.powers)
+        return first, self._simulator.rule.known_taps(found.powers[first:])
 
     def _send(self, stream: Complex) -> Samples:
         found, sounded_at = self._soundings.pop(self._block)
-        expected = MultipathChannel(found.taps).push(stream)
+        tap, _ = self._csi_window(found)
+        expected = MultipathChannel(found.taps, slots=len(stream), timing=tap).push(stream)
         samples = self._lost(len(stream))
         for first in range(0, len(stream), BURST_SLOTS):
             slots = slice(first, first + BURST_SLOTS)
@@ -195,7 +207,7 @@ class Direct(_WholeBlocks):
         picked_up = []
 
         def verify(burst: ArrayBurst) -> None:
-            picked_up.append(sounding.pick_up(burst, found))
+            picked_up.append(sounding.pick_up(burst, found, self._csi_window(found)[0]))
             _refuse_holes(picked_up[-1][0], expected)
 
         frame = ArrayFrame(stream.shape[1], len(expected))

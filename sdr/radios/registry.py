@@ -1,10 +1,10 @@
 """The radios by name: checking, opening and silencing the one that the settings name."""
 
 import pkgutil
-import runpy
 from typing import TYPE_CHECKING
 
 from precoder.limits import check_memory
+from precoder.plugins.files import load_object
 from sdr.radios.base import Hooks, Radio, RadioError
 from sdr.radios.settings import BACKENDS, RadioSettings
 from sdr.radios.simulated import Loopback
@@ -24,7 +24,7 @@ def find_transceiver(settings: RadioSettings) -> "type[Transceiver]":
         kind = pkgutil.resolve_name(BACKENDS[settings.backend])
     else:
         file, _, name = settings.backend.rpartition(":")
-        kind = runpy.run_path(file).get(name)
+        kind = load_object(file, name, "radio")
     if not (isinstance(kind, type) and issubclass(kind, Transceiver)):
         raise ValueError(f"{settings.backend} must be a subclass of sdr.Transceiver")
     if missing := sorted(kind.__abstractmethods__):

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from precoder.names import choose
 from sdr.radios.pluto.settings import PlutoSettings, check_pluto_ranges
@@ -25,6 +25,15 @@ def _backend(name: object) -> str:
     return choose(name, ("loopback", *BACKENDS), "radio backend")
 
 
+def _below_top(gain_db: float) -> float:
+    if gain_db > 0:
+        raise ValueError(
+            f"must be 0 or less, not {gain_db:g}: it counts from the radio's highest gain. "
+            "On a device whose own scale ends at 89 dB, write -29 for a gain of 60"
+        )
+    return gain_db
+
+
 class _CommonSettings(Settings):
     backend: Annotated[str, BeforeValidator(_backend)] = "loopback"
     """`loopback` (a simulated radio, which ignores the other keys), `pluto`, `soapy`, or
@@ -43,7 +52,7 @@ class _CommonSettings(Settings):
     bandwidth_hz: Count | None = Field(default=None, ge=100_000, le=10**10)
     """The width of the analogue filters; by default, the sample rate."""
 
-    tx_gain_db: float = Field(default=-20.0, ge=-150, le=0)
+    tx_gain_db: Annotated[float, AfterValidator(_below_top)] = Field(default=-20.0, ge=-150)
     """In dB relative to the radio's highest gain. A Pluto is raised to this gain. Other radios
     stop below it once the SNR is 35 dB."""
 

@@ -153,17 +153,20 @@ class Device:
                 f"Choose from {limits[0]:,.0f} to {limits[1]:,.0f}"
             )
 
-    def _wake(self) -> None:
-        """Bring the radio to its working state at the lowest TX gain."""
+    def _set_lowest_gain(self) -> None:
         attributes = self._phy.attrs
         with self._talking("its wake-up"):
             # Asleep it refuses a gain. In `alert` it takes one, and does not yet transmit.
             if "ensm_mode" in attributes and attributes["ensm_mode"].value.strip() == "sleep":
                 attributes["ensm_mode"].value = "alert"
         self.set_tx_gain(SILENT_DB, self.channels)
+
+    def _wake(self) -> None:
+        """Bring the radio to its working state at the lowest TX gain."""
+        self._set_lowest_gain()
         with self._talking("its wake-up"):
             try:
-                _ensure(attributes, "ensm_mode", "fdd")
+                _ensure(self._phy.attrs, "ensm_mode", "fdd")
             except OSError as error:
                 if error.errno != errno.EINVAL:
                     raise
@@ -275,7 +278,7 @@ class Device:
         """Whether the gain is now at its lowest. Each step runs even if one was refused."""
         oscillator = self._phy.find_channel(_TX_LO, True).attrs
         steps: list[Callable[[], object]] = [
-            lambda: self.set_tx_gain(SILENT_DB, self.channels),
+            self._set_lowest_gain,
             self._free_buffers,
             self._sdr.disable_dds,
             lambda: _ensure(oscillator, "powerdown", "1"),  # or a weak carrier remains

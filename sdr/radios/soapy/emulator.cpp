@@ -262,6 +262,11 @@ public:
         epoch = b.now - std::llround(ns * 1e-9 * rate) + (what == "PPS" ? 0 : b.random() % 99999);
     }
 
+    Names getStreamFormats(int, size_t) const override { return {"CF32"}; }
+    std::string getNativeStreamFormat(int, size_t, double &full_scale) const override {
+        full_scale = 1;
+        return "CF32";
+    }
     SoapySDR::Stream *setupStream(int side, const std::string &format,
                                   const std::vector<size_t> &numbers, const Kwargs &) override {
         if (format != "CF32") throw std::runtime_error("only CF32 is supported");

@@ -91,9 +91,12 @@ class _Writer(threading.Thread):
     """Writes a burst once at a given time, or repeats it. A write blocks while the radio's
     buffer is full, so it cannot share a thread with the capture."""
 
-    def __init__(self, stream: _Stream, samples: Samples, time_ns: int | None, wait_s: float):
+    def __init__(
+        self, stream: _Stream, samples: Samples, time_ns: int | None, wait_s: float, rate_hz: float
+    ) -> None:
         super().__init__(name="soapy writer", daemon=True)
         self._stream, self._samples, self._time_ns, self._wait_s = stream, samples, time_ns, wait_s
+        self._rate_hz = rate_hz
         self.error: RadioError | None = None
         self.stopping, self.began = threading.Event(), threading.Event()
 
@@ -114,14 +117,20 @@ class _Writer(threading.Thread):
                 raise self._stream.fault(library.TIMEOUT)
         return True
 
+    def _repeat(self) -> None:
+        """Stay only _QUEUED samples ahead of the radio, even if its driver would take more."""
+        due = time.monotonic() - _QUEUED / self._rate_hz
+        while self._write(self._samples, 0):
+            due += self._samples.shape[1] / self._rate_hz
+            self.stopping.wait(due - time.monotonic())
+
     def run(self) -> None:
         ended = False
         try:
             if self._time_ns is not None:
                 ended = self._write(self._samples, HAS_TIME | END_BURST)
             else:
-                while self._write(self._samples, 0):
-                    pass
+                self._repeat()
         except RadioError as error:
             self.error = error
         if self.began.is_set() and not ended:
@@ -199,7 +208,7 @@ class Streams:
             now_ns = self._tx.device.call("getHardwareTime", "")
             self._start_ns = time_ns = now_ns + round(self.lead_s * 1e9)
             self._activate(HAS_TIME | END_BURST, count)
-        self._writer = _Writer(self._tx, samples, time_ns, self.lead_s + _STALL_S)
+        self._writer = _Writer(self._tx, samples, time_ns, self.lead_s + _STALL_S, self._rate_hz)
         self._writer.start()
 
     def _check_writer(self) -> None:
@@ -254,12 +263,16 @@ class Streams:
     def _samples_in(self, duration_ns: int) -> float:
         return duration_ns * 1e-9 * self._rate_hz
 
+    def stop_writing(self) -> None:
+        """Tell the writer to end its burst, without a call to the driver."""
+        if writer := self._writer:
+            writer.stopping.set()
+
     def stop(self) -> None:
         """End the burst and the capture."""
+        self.stop_writing()
         writer, self._writer = self._writer, None
         capturing, self._capturing = self._capturing, False
-        if writer:
-            writer.stopping.set()
         try:
             if capturing:
                 self._rx.call("deactivateStream", 0, 0)

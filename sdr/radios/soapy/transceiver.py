@@ -186,6 +186,8 @@ class Soapy(Transceiver):
                 stack.callback(device.silence)
 
     def close(self) -> None:
+        if self._streams:
+            self._streams.stop_writing()
         try:
             self._silence()
         finally:

@@ -84,6 +84,16 @@ def test_every_way_out_silences_the_radio(start, out, victim, number, code):
         assert is_silent(bench)
 
 
+def test_a_radio_may_open_slowly_and_is_silenced_after_its_driver_is_killed(start, out):
+    with emulator(calibration_s=2.0) as bench:  # five calibrations, past wire.silence_timeout_s
+        run = start("run", out, "pluto", **ENDLESS, **uris_of(bench))
+        under_way(out)
+        assert bench.radios[0].chip.tx.gains_db == [-20]
+        run.roles()["driver"].kill()
+        run.ends(1, "driver", seconds=15)
+        assert is_silent(bench)
+
+
 def test_emulated_counts_never_join_those_of_a_real_radio(start, out):
     with emulator() as bench:
         run = start("run", out, "pluto", **ENDLESS, **uris_of(bench))

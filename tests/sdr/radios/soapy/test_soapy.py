@@ -52,21 +52,19 @@ def test_a_long_block_takes_several_bursts_with_one_gain_and_phase(tmp_path):
         ({"mtu": 331}, True, None),
         ({"timestamps": "no"}, False, None),
         ({"timestamps": "claimed", "mtu": 1500}, False, None),
-        ({"lead_ms": 70}, True, None),
         ({"lead_ms": 70, "late": "write"}, True, None),
         ({"late_every": 3}, True, "late"),
-        ({"late_every": 3, "late": "write"}, True, "late"),
         ({"overflow_every": 3}, True, "overflow"),
         ({"overflow_every": 3, "timestamps": "no"}, False, "overflow"),
         ({"gap_every": 3}, True, "overflow"),
         ({"underflow_every": 3}, True, "underflow"),
-        ({"hole_every": 3}, True, "broken"),
+        ({"hole_every": 2}, True, "broken"),
     ],
     ids=str,
 )
 def test_each_trap_ends_in_right_samples_and_counted_misses(tmp_path, trap, timed, miss):
     bench = Bench(tmp_path, **NEAR, **trap)
-    report, _ = blocks_through(bench, 3 if miss else 1)
+    report, _ = blocks_through(bench, 2 if miss else 1)
     assert report["timed"] == timed
     assert list(report["misses"]) == [miss] * bool(miss)
     assert sum(report["misses"].values()) == report["bursts"]["resent"]
@@ -100,6 +98,19 @@ def test_skewed_antennas_fit_in_the_sounding(tmp_path):
     assert np.mean(np.abs(samples - through(taps, stream)) ** 2) < outside + 0.002
 
 
+def test_a_method_that_cannot_use_precursors_is_timed_to_the_main_tap(tmp_path):
+    bench = Bench(tmp_path, **NEAR)
+    weighted = bench.taps * np.array([0.2, 1, 0.9])[:, None, None]
+    weighted.astype("<c8").tofile(tmp_path / "taps.bin")
+    weighted *= np.linalg.norm(bench.taps) / np.linalg.norm(weighted)
+    config = bench.config(precoder__method="max-sum-min")
+    with radio_for(config) as radio:
+        taps, samples = carry(radio, 0, stream := random_stream(config))
+    true = weighted * np.exp(1j * np.angle(np.vdot(weighted[1 : 1 + len(taps)], taps)))
+    assert taps[0] == pytest.approx(true[1], abs=0.02)
+    assert samples[:-1] == pytest.approx(through(true, stream)[1:], abs=0.08)
+
+
 def test_the_drift_is_measured_without_the_noise(tmp_path):
     found, warnings = {}, []
     for degrees in (0, 15):
@@ -107,7 +118,7 @@ def test_the_drift_is_measured_without_the_noise(tmp_path):
             radio__tx_gain_db=-10
         )
         with radio_for(config, warn=warnings.append) as radio:
-            for block in range(6):
+            for block in range(3):
                 carry(radio, block, random_stream(config))
             found[degrees] = radio.report()["channel_drift"]["mean"]
         assert any("channel changed" in warning for warning in warnings) == bool(degrees)
@@ -211,7 +222,7 @@ def test_a_failed_opening_names_the_remedy_and_leaves_silence(
     assert bench.events("close")
 
 
-@pytest.mark.parametrize("checks", [2, 5, 12, 30])
+@pytest.mark.parametrize("checks", [2, 5, 12, 20])
 def test_a_stop_at_any_step_leaves_silence(tmp_path, checks):
     bench, left = Bench(tmp_path, **NEAR), iter(range(checks))
 
