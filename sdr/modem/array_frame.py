@@ -120,7 +120,7 @@ class ArrayFrame:
 
 def random_beam(antennas: int, number: int) -> Complex:
     """A weight of modulus 1 for each antenna."""
-    return known_symbols("beam", antennas, number) / np.sqrt(2)
+    return np.asarray(known_symbols("beam", antennas, number) / np.sqrt(2))
 
 
 def modulate_array(

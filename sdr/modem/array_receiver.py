@@ -7,12 +7,14 @@ equaliser. All receive channels are taken to share one clock and one oscillator.
 import functools
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
-from precoder.arrays import Floats, Ints, Samples
+from precoder.arrays import Floats, Samples
 from sdr.modem import sync
 from sdr.modem.array_frame import GUARD, MARKER, SPACING, WORD, ArrayFrame, marker_word
 from sdr.modem.frame import CENTRE, SAMPLES_PER_SYMBOL
@@ -46,7 +48,7 @@ class ArrayBurst:
     phases: Floats
     """The carrier's phase at each marker."""
 
-    def at(self, symbols: Ints | Floats) -> Samples:
+    def at(self, symbols: NDArray[Any]) -> Samples:
         """What the users received at these times of the frame, [user, *symbols.shape]."""
         times = symbols.ravel()
         step = SAMPLES_PER_SYMBOL / (1 + self.clock_offset)

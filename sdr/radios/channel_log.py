@@ -30,7 +30,7 @@ class ChannelLog:
             try:
                 npy.read_magic(file)
                 (count, *shape), fortran, dtype = npy.read_array_header_1_0(file)
-                ours = (tuple(shape), fortran, dtype) == (taps.shape, False, "<c8")
+                ours = (tuple(shape), fortran, dtype.str) == (taps.shape, False, "<c8")
             except ValueError:
                 ours = False
             if not ours:

@@ -1,4 +1,4 @@
-"""The SoapySDR test device, reached through the real library. No other module can be loaded."""
+"""The SoapySDR test device, reached through the real library."""
 
 import os
 
@@ -9,9 +9,11 @@ from sdr.radios.base import RadioError
 from sdr.radios.soapy import emulator
 from testbed.config import load_config
 
-# SoapySDR looks for its modules under this folder, and there are none.
-os.environ["SOAPY_SDR_ROOT"] = os.path.dirname(__file__)
-os.environ.pop("SOAPY_SDR_PLUGIN_PATH", None)
+
+def hide_other_modules(monkeypatch):
+    """For a test that names another driver. The test device is always loaded alone."""
+    monkeypatch.setenv("SOAPY_SDR_ROOT", os.path.dirname(__file__))  # it has no modules
+    monkeypatch.delenv("SOAPY_SDR_PLUGIN_PATH", raising=False)
 
 
 def needs_soapy():

@@ -50,7 +50,8 @@ class Pluto(Transceiver):
 
     @classmethod
     def doctor_checks(cls, settings: RadioSettings) -> dict[str, Callable[[], str]]:
-        checks = {"libiio": _library_version, "radio": functools.partial(_identify, settings.uri)}
+        checks: dict[str, Callable[[], str]] = {"libiio": _library_version}
+        checks["radio"] = functools.partial(_identify, settings.uri)
         if settings.rx_uri:
             checks["second radio"] = functools.partial(_identify, settings.rx_uri)
         return checks

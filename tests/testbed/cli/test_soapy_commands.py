@@ -2,7 +2,7 @@
 
 import numpy as np
 from rig import EXAMPLE, alive, result_in, under_way, until
-from soapy_device import Bench
+from soapy_device import Bench, hide_other_modules
 from support import sets
 
 from testbed.cli import doctor
@@ -23,7 +23,8 @@ def test_a_device_that_hangs_fails_the_run_and_keeps_its_results(start, out, tmp
     assert not any(map(alive, roles))
 
 
-def test_doctor_sends_nothing_unless_asked_and_finds_a_dead_antenna(capsys, tmp_path):
+def test_doctor_sends_nothing_unless_asked_and_finds_a_dead_antenna(capsys, monkeypatch, tmp_path):
+    hide_other_modules(monkeypatch)
     bench = Bench(tmp_path, loss_db=10, noise_db=-110)
     overrides = sets(**bench.settings())[1::2]
     assert doctor.examine("soapy", overrides, cable=False)

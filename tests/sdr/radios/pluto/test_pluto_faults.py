@@ -15,12 +15,14 @@ from sdr.radios.pluto import libiio
 from sdr.radios.registry import silence_radio
 
 SMALL = {"link__antennas": 4, "link__users": 2, "link__slots_per_block": 64, "link__snr_db": 200}
+CUE = 1000  # the count of bursts jumps to this once the radio is open
 
 
 def blocks_through(bench, count, preset="pluto"):
     config = config_for(bench, preset, **(SMALL if preset == "pluto" else {}))
     streams = [random_stream(config, block) for block in range(count)]
     with radio_for(config) as radio:
+        bench.radios[0].pushes = CUE
         taps, samples = zip(*(carry(radio, *each) for each in enumerate(streams)), strict=True)
         report = radio.report()
     assert is_silent(bench)
@@ -51,15 +53,15 @@ def test_a_radio_in_tdd_mode_is_named_so():
 @pytest.mark.parametrize(
     ("scene", "preset", "reason"),
     [
-        ({"stall_after": 12}, "pluto", "timeout"),
-        ({"timeout_after": 12, "radios": 2}, "pluto", "timeout"),
-        ({"eio_after": 12}, "pluto-direct", "io"),
+        ({"stall_after": CUE}, "pluto", "timeout"),
+        ({"timeout_after": CUE, "radios": 2}, "pluto", "timeout"),
+        ({"eio_after": CUE}, "pluto-direct", "io"),
     ],
     ids=str,
 )
 def test_one_failed_transfer_is_sent_again_and_counted(scene, preset, reason):
     with emulator(glitch_rate=0, **scene) as bench:
-        _, report = blocks_through(bench, 4 if preset == "pluto" else 2, preset)
+        _, report = blocks_through(bench, 2, preset)
     assert (report["misses"], report["recoveries"]) == ({reason: 1}, 1)
     assert (report["bursts"]["resent"], report["bursts"]["lost"]) == (1, 0)
     assert bench.radios[0].chip.tx.tunings == 1  # tuning again would change the phase
@@ -73,8 +75,8 @@ def test_a_failure_while_the_gains_are_set_costs_no_burst(fault):
 
 
 def test_a_radio_that_has_lost_its_settings_is_not_used_again():
-    with emulator(eio_after=12) as bench, radio_for(config := config_for(bench, **SMALL)) as radio:
-        bench.radios[0].pushes, bench.radios[0].chip.tx.lo_hz = 12, 2_450_000_000
+    with emulator(eio_after=CUE) as bench, radio_for(config := config_for(bench, **SMALL)) as radio:
+        bench.radios[0].pushes, bench.radios[0].chip.tx.lo_hz = CUE, 2_450_000_000
         with pytest.raises(RadioError, match="lost its settings"):
             carry(radio, 0, random_stream(config))
 

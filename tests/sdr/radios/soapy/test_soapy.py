@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from emulated import carry, radio_for, random_stream
-from soapy_device import Bench, device_args, needs_soapy, through, turned_like
+from soapy_device import Bench, device_args, hide_other_modules, needs_soapy, through, turned_like
 
 import sdr
 from sdr.radios.base import RadioError
@@ -14,6 +14,11 @@ from sdr.radios.soapy import device, emulator, library, streams, transceiver
 from testbed.config import load_config
 
 NEAR = {"loss_db": 0, "noise_db": -120}  # a good SNR within a few steps of the gain
+
+
+@pytest.fixture(autouse=True)
+def only_the_test_device(monkeypatch):
+    hide_other_modules(monkeypatch)
 
 
 def blocks_through(bench, count=2, **settings):
@@ -58,13 +63,14 @@ def test_a_long_block_takes_several_bursts_with_one_gain_and_phase(tmp_path):
         ({"overflow_every": 3, "timestamps": "no"}, False, "overflow"),
         ({"gap_every": 3}, True, "overflow"),
         ({"underflow_every": 3}, True, "underflow"),
-        ({"hole_every": 2}, True, "broken"),
+        ({"hole_every": 3}, True, "broken"),
     ],
     ids=str,
 )
 def test_each_trap_ends_in_right_samples_and_counted_misses(tmp_path, trap, timed, miss):
     bench = Bench(tmp_path, **NEAR, **trap)
-    report, _ = blocks_through(bench, 2 if miss else 1)
+    # Only a hole in a data burst matters, and every third burst is one within three blocks.
+    report, _ = blocks_through(bench, {None: 1, "broken": 3}.get(miss, 2))
     assert report["timed"] == timed
     assert list(report["misses"]) == [miss] * bool(miss)
     assert sum(report["misses"].values()) == report["bursts"]["resent"]

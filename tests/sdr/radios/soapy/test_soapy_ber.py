@@ -5,7 +5,7 @@ import pytest
 from emulated import radio_for
 from soapy_device import Bench
 
-from sims.metrics.scoring import detect, score_block
+from sims.metrics.scoring import detect, measure_block
 
 
 def errors_through(config, blocks):
@@ -37,8 +37,8 @@ def radio_and_simulator(folder, antennas, users, snr_db, blocks, **settings):
     channel = {"model": "file", "path": str(folder / "taps.npy"), "axes": "tap,user,antenna"}
     channel |= {"normalise": "none", "pilot_snr_db": float(pilot_snr_db)}
     twin = config.with_values({f"channel.{key}": value for key, value in channel.items()}).sized()
-    scores = (score_block(twin, twin.simulator(), b, [(snr_db, False)]) for b in range(blocks))
-    return measured, sum(np.sum(errors) for errors, _ in scores)
+    scores = (measure_block(twin, twin.simulator(), b, [(snr_db, False)]) for b in range(blocks))
+    return measured, sum(np.sum(scored[0]) for scored in scores)
 
 
 QAM = {"link__modulation": "qam", "link__order": 16}

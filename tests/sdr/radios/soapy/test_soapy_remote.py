@@ -75,7 +75,7 @@ def inside_the_namespace(folder, module, client):
     bench = Bench(Path(folder), loss_db=0, noise_db=-120)
     remote = "driver=remote,remote=127.0.0.1:55132,remote:timeout=5000000,remote:"
     config, errors = bench.config(radio__args=remote + bench.args), []
-    os.environ["SOAPY_SDR_PLUGIN_PATH"] = client
+    os.environ.update(SOAPY_SDR_ROOT=folder, SOAPY_SDR_PLUGIN_PATH=client)  # and no other module
     with (
         serving(["dbus-daemon", f"--config-file={folder}/bus.conf"], socket.AF_UNIX, "\0bus"),
         serving(
