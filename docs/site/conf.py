@@ -12,6 +12,7 @@ exclude_patterns = ["site", "**/.ipynb_checkpoints", "tutorials/runs"]
 
 myst_heading_anchors = 4
 highlight_language = "text"
+smartquotes = False  # they would turn --out into a dash
 nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_show_tb = True  # a failed cell is a warning, and warnings fail the build
