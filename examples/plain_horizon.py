@@ -1,4 +1,4 @@
-"""`horizon` in plain NumPy, to read, copy and change. The numbers (1) to (9) are the equations of
+"""`horizon` in plain NumPy, to read, copy and change. The numbers (1) to (10) are the equations of
 docs/horizon.md. It is slower than the built-in method, and takes no design SNR.
 
 Try it: onebit run --set precoder.method=examples/plain_horizon.py:horizon --set link.blocks=4
@@ -7,12 +7,21 @@ Try it: onebit run --set precoder.method=examples/plain_horizon.py:horizon --set
 import numpy as np
 from scipy.special import erf
 
+from precoder import modulate
 
-def margin_rules(order):
-    """A margin is Re(weight y) - gain offset. Gives these, [symbol, row], and a point's margin."""
-    points, angle = np.exp(1j * np.pi * (2 * np.arange(order) + 1) / order), np.pi / order
-    weights = points.conj()[:, None] * (np.sin(angle) + np.array([1j, -1j]) * np.cos(angle))
-    return weights, np.zeros(weights.shape), np.ones(weights.shape, bool), np.sin(angle)
+
+def qam_levels(lone_margin, cost, strength, power, V, N, bits):
+    """Each user's usual margin with QAM, which sets its gain: equation (10)."""
+    need = cost / strength**2
+    level = np.sqrt(1 + np.log(need.max() / need) / 7) / strength
+    level *= lone_margin / np.sqrt(cost @ level**2)
+    level = np.maximum(level, min(2, 0.6 * lone_margin / np.sqrt(cost.sum())))
+    level *= lone_margin / np.sqrt(cost @ level**2)
+    share = cost * level**2 / lone_margin**2  # of the transmit power
+    taps = max(share @ (power[:V].sum(axis=0) ** 2 / ((power[:V] ** 2).sum(axis=0) + 1e-30)), 1)
+    averaged = min(3 * taps - 2, V + taps - 1) / (share @ share)
+    backoff = min((0.3 + 0.2 * bits) / averaged, 0.1 * bits) + 0.02 * (bits - 4)
+    return level * 1.02 / ((1 + len(cost) / N) * (1 + backoff))
 
 
 def real_matrix(matrix):
@@ -41,13 +50,14 @@ def round_vector(x, candidates, columns, nu, Q, higher_terms):
     return best
 
 
-def horizon(channel, symbols, order, warmup_slots=0, lookahead=None):
+def horizon(channel, symbols, order, modulation="psk", warmup_slots=0, lookahead=None):
     """channel: [tap, user, antenna]; symbols: [slot, user]. Gives ±1±1j, [slot, antenna]."""
     L, K, N = channel.shape
     V = min(L - 1 if lookahead is None else lookahead, max(4 * L, 24)) + 1  # vectors in the window
     S = max(V + min(L - 1, 2), L)  # slots in the window
-    weights, offsets, used, distance = margin_rules(order)
-    qam = offsets[used].any()
+    points = modulate(np.arange(order), order, modulation=modulation)[:, None]
+    qam = modulation == "qam" and order > 4
+    distance = abs(points.real).min() if qam else np.sin(np.pi / order)  # a point's own margin
 
     # The loss. Each user's taps are scaled to a mean power of 1 an antenna.
     amplitude = np.sqrt((abs(channel) ** 2).sum(axis=0).mean(axis=1))
@@ -58,12 +68,21 @@ def horizon(channel, symbols, order, warmup_slots=0, lookahead=None):
     spectrum = np.fft.fft(H[:V], 4 * min(V, L), axis=0)
     gram = spectrum @ spectrum.conj().transpose(0, 2, 1) / N + 0.01 * np.eye(K)
     zf_cost = 1.01 * np.linalg.inv(gram).mean(axis=0).diagonal().real
-    level = 0.95 * distance * 2 * N / np.sqrt(np.pi * max(sum(zf_cost / strength**2), 1))  # (2)
-    gain = level / distance / strength
-    least_beta = 1 / np.hypot(level / 10.5, 0.6)  # (3)
-    beta = np.minimum(least_beta * strength, 4)
-    targets = least_beta * level * (0.65 + 0.35 * np.sqrt(power.cumsum(axis=0)))
-    usual = beta**-2 / np.mean(beta**-2)  # the usual multiplier
+    lone_margin = distance * 2 * N / np.sqrt(np.pi)
+    if qam:  # a margin is Re(weight y) - gain offset; weights and offsets are [symbol, row]
+        level = qam_levels(lone_margin, zf_cost, strength, power, V, N, np.log2(order))
+        beta = 1 / np.hypot(level / 10.5, 0.6)
+        weights = np.tile([1, -1, -1j, 1j], (order, 1))
+        along = (weights * points).real
+        offsets = along - distance * (1 + (along < along.min() + 1e-9) * 2 / np.mean(beta * level))
+    else:
+        weakest = 0.95 * lone_margin / np.sqrt(max(sum(zf_cost / strength**2), 1))  # (2)
+        beta = np.minimum(strength / np.hypot(weakest / 10.5, 0.6), 4)  # (3)
+        level = weakest / np.hypot(weakest / 10.5, 0.6) / beta
+        weights = points.conj() * (distance + np.array([1j, -1j]) * np.cos(np.pi / order))
+        offsets = np.zeros(weights.shape)
+    gain, usual = level / distance, level / beta / np.mean(level / beta)  # the usual multiplier
+    targets = beta * level * (0.65 + 0.35 * np.sqrt(power.cumsum(axis=0)))
 
     # The regulariser
     variance = power @ (usual * beta) ** 2 * (1 if qam else 2 * distance**2 + 0.05)  # by tap
@@ -85,7 +104,7 @@ def horizon(channel, symbols, order, warmup_slots=0, lookahead=None):
 
     x, g = np.zeros((2, V, 2 * N))
     isi, y, mu = np.zeros((3, S, K, 2))
-    multipliers = np.zeros((S, K, used.shape[1]))
+    multipliers = np.zeros((S, K, weights.shape[1]))
     scale, mean_scale, sent = 0.0, 0.0, []
 
     def needed_scale():
@@ -112,7 +131,7 @@ def horizon(channel, symbols, order, warmup_slots=0, lookahead=None):
         known = slot < min(t + V, len(symbols))
         counted = slot >= min(warmup_slots, V - 1)
         window = symbols[np.where(known, slot, t)]
-        active = used[window] & (known & counted)[:, None, None]
+        active = (known & counted)[:, None, None]
         rows = beta[:, None] * weights[window].conj() * active
         rows = np.stack([rows.real, rows.imag], axis=-1)  # (1): the loss is exp(target - rows y)
         target = (
@@ -138,7 +157,7 @@ def horizon(channel, symbols, order, warmup_slots=0, lookahead=None):
         if t >= L - 1 and not ended:
             rate = max(0.03, 1 / (t - L + 6))
             mean_scale += rate * np.clip(needed_scale() - mean_scale, -3, 5)
-            mean_scale = max(mean_scale, -3 if qam else -30)
+            mean_scale = max(mean_scale, -1.5 if qam else -30)
 
         multipliers, nu, F = newton_step(later)
         Q = np.linalg.solve(np.eye(2) + later[..., None] * F, F).reshape(-1, 2, 2)

@@ -7,6 +7,7 @@ from functools import partial
 from precoder import SlotPrecoder, precode
 from precoder.api import packed_slots
 from precoder.arrays import Complex, Ints
+from sdr.seeds import block_rng
 from sims.experiment import Experiment
 from testbed.bench.row import Row
 from testbed.bench.slots import draw, seconds
@@ -59,6 +60,16 @@ def run() -> Iterator[Row]:
         ours, theirs = (partial(design, method=name) for name in ("horizon", "max-sum-min"))
         name = f"horizon's time over max-sum-min's, {how}"
         yield _ratio(name, ours, theirs, map(draw, range(_BLOCKS)), 2)
+    psk = partial(precode, method="horizon", warmup_slots=2)
+    blocks = [draw(block) for block in range(_BLOCKS)]
+    fourth_bits = block_rng(0, 0, "payload").integers(0, 2, blocks[0][1].shape)
+    yield _ratio(
+        "horizon's time with 16-QAM over its time with 8-PSK",
+        lambda h, s: psk(h, s + 8 * fourth_bits[: len(s)], order=16, modulation="qam"),
+        psk,
+        blocks,
+        2,
+    )
     for size, at_most in _SIZES.items():
         blocks = [draw(block, *size) for block in range(_LARGE_BLOCKS)]
         yield _against_squid("{} x {} x {}, {} slots".format(*size), blocks, at_most)

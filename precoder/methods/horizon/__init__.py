@@ -44,7 +44,7 @@ class Horizon:
         self._sent, self._waiting = 0, np.zeros((0, users), np.int64)
         constellation, noise_slope = options.constellation, _noise_slope(channel, options)
         block = model.build(unit_scale(channel), constellation, self._lookahead, noise_slope)
-        self._arena = window.allocate(block, constellation.margins, options.warmup_slots)
+        self._arena = window.allocate(block, options.warmup_slots)
         products = 8 * len(block.slopes) * channel.size + 4 * block.inverse.size
         self._slots_per_call = 1 + _PRODUCTS_PER_CALL // products
 
@@ -69,5 +69,15 @@ def _memory_bytes(size: Size, options: Options) -> float:
     return matrices + entries * per_entry + search + 20.0 * size.slots * size.antennas
 
 
-_OPTIONS = {"lookahead": Option(None, lambda value: check_whole(value, "lookahead", MAX_TAPS))}
-HORIZON = Method(_memory_bytes, engine=Horizon, delay=_lookahead, snr="optional", options=_OPTIONS)
+def _check_lookahead(value: object) -> int | None:
+    return None if value is None else check_whole(value, "lookahead", MAX_TAPS)
+
+
+HORIZON = Method(
+    _memory_bytes,
+    engine=Horizon,
+    delay=_lookahead,
+    snr="optional",
+    options={"lookahead": Option(None, _check_lookahead)},
+    modulations=("psk", "qam"),
+)

@@ -10,15 +10,21 @@ import numpy as np
 from scipy.special import erf
 
 from precoder.arrays import Complex, Floats
-from precoder.constellations.base import Constellation
+from precoder.constellations.base import Constellation, Margins
 
 # These were chosen once, on the channels of docs/horizon.md. The BER is flat around each of them.
 _NO_CHANNEL = 1e-12
 """A user with less than this share of the strongest user's power is not served."""
 _RIDGE = 0.01
 """Keeps the zero-forcing power finite where users' channels are dependent."""
-_PSK_SHARE = 0.95
+_PSK_SHARE, _QAM_SHARE = 0.95, 1.02
 """The usual margin, as a share of what zero forcing would give at the one-bit power."""
+_COST_EXPONENT = 7.0
+"""With QAM, the log of the BER falls by about this much when a user's power doubles."""
+_LEAST_LEVEL = 2.0
+"""A QAM margin must stand clear of the rounding, in root-mean-square gains of one antenna."""
+_OUTER_SLACK = 2.0
+"""QAM's outer points get a margin on their far side too, which is wider by this over beta."""
 _EXPONENT = 10.5
 """beta times the usual margin."""
 _RESOLUTION = 0.6
@@ -45,12 +51,13 @@ class Model(NamedTuple):
     """The constants of one block. Each user's taps are scaled to a mean power of 1 an antenna."""
 
     taps: Complex  # [tap, user, antenna]
+    margins: Margins  # the constellation's, and those on the far side of QAM's outer points
     beta: Floats  # [user]; 0 for a user who is not served
     gains: Floats  # [user]: what multiplies the offsets of the margins
     targets: Floats  # [slot, user]: beta times the usual margin, for the block's first slots
     multipliers: Floats  # [user]: the usual multiplier
     deviation: float  # of the first vector's gradient, at the usual multipliers
-    least_scale: float  # the floor of the logarithm of the loss's scale
+    least_scale: float  # the floor of the logarithm of the loss's scale, which keeps QAM smooth
     isi_weight: float
     smoothing: float  # the regulariser's weight where no unknown symbol follows
     regularisers: Floats  # [vector]: w
@@ -76,13 +83,37 @@ def _zero_forcing_costs(taps: Complex) -> Floats:
     return np.asarray(np.einsum("fkk->k", inverses).real * (1 + _RIDGE) / len(gram))
 
 
-def _beta(level: float, noise_slope: float) -> float:
-    """The weakest user's beta. With a known SNR, the loss is no steeper than log Q at `level`."""
-    beta = 1 / math.hypot(level / _EXPONENT, _RESOLUTION)
-    if noise_slope:
-        z = noise_slope * level
-        beta = min(beta, noise_slope * (z + math.sqrt(z * z + 8 / math.pi)) / 2)
-    return beta
+def _qam_levels(lone_margin: float, costs: Floats, strengths: Floats) -> Floats:
+    """Each user's margin at the one-bit power. One whose symbols need less power gets more."""
+    needs = costs / strengths**2
+    levels = np.sqrt(1 + np.log(needs.max() / needs) / _COST_EXPONENT) / strengths
+    levels *= lone_margin / math.sqrt(costs @ levels**2)
+    levels = np.maximum(levels, min(_LEAST_LEVEL, 0.6 * lone_margin / math.sqrt(costs.sum())))
+    return np.asarray(levels * (lone_margin / math.sqrt(costs @ levels**2)))
+
+
+def _qam_share(needs: Floats, powers: Floats, vectors: int, load: float, bits: int) -> float:
+    """The share of those margins that leaves enough power for a run of large symbols.
+
+    Args:
+        needs: The power that each user takes.
+        powers: Of the taps within the look-ahead, [tap, user].
+        vectors: In the window.
+        load: Users for each antenna.
+        bits: In a symbol.
+    """
+    users = needs.sum() ** 2 / (needs @ needs)
+    taps = max(needs @ (powers.sum(0) ** 2 / ((powers**2).sum(0) + 1e-30)) / needs.sum(), 1.0)
+    symbols = users * min(3 * taps - 2, vectors + taps - 1)  # over which the power is averaged
+    backoff = min((0.3 + 0.2 * bits) / symbols, 0.1 * bits) + 0.02 * (bits - 4)
+    return float(_QAM_SHARE / ((1 + load) * (1 + backoff)))
+
+
+def _beta(level: Floats, noise_slope: Floats | float) -> Floats:
+    """With a known SNR, the loss is no steeper than log Q at the usual margin `level`."""
+    beta, z = 1 / np.hypot(level / _EXPONENT, _RESOLUTION), noise_slope * level
+    slope_of_q = noise_slope * (z + np.sqrt(z * z + 8 / math.pi)) / 2
+    return np.where(slope_of_q > 0, np.minimum(beta, slope_of_q), beta)
 
 
 def _responses(taps: Complex, slopes: Floats, slots: int) -> tuple[Complex, Floats]:
@@ -111,27 +142,40 @@ def build(
     count, users, antennas = channel.shape
     vectors, slots = window_size(count, lookahead)
     weights, offsets, used = constellation.margins
-    distance = ((weights * constellation.points[:, None]).real - offsets)[used].min()
+    projections = (weights * constellation.points[:, None]).real
+    distance = (projections - offsets)[used].min()  # a point's own margin, at unit gain
 
     powers = np.square(channel.view(np.float64)).sum(axis=2) / antennas
     amplitudes = np.sqrt(powers.sum(axis=0))
     served = amplitudes**2 > _NO_CHANNEL * amplitudes.max() ** 2
-    weakest = amplitudes[served].min() if served.any() else 1.0
     scales = np.divide(1, amplitudes, out=np.zeros(users), where=served)
+    if not served.any():  # any signal will do, and the taps stay zero
+        served, amplitudes = ~served, np.ones(users)
+    weakest = amplitudes[served].min()
     taps, powers = channel * scales[:, None], powers * scales**2
     strengths = np.where(served, amplitudes / weakest, 1.0)
 
     # 1. The loss
-    has_gain = constellation.has_gain
-    cost = max(float((_zero_forcing_costs(taps[:vectors]) * served / strengths**2).sum()), 1.0)
-    level = _PSK_SHARE * distance * 2 * antennas / math.sqrt(math.pi * cost)
+    costs = np.where(served, _zero_forcing_costs(taps[:vectors]), 1e-12)
+    lone_margin = distance * 2 * antennas / math.sqrt(math.pi)  # of one user on a flat channel
     slope = min(max(noise_slope * weakest, 1e-6), 1e6) if noise_slope else 0.0
-    least_beta = _beta(level, slope)
-    beta = np.minimum(least_beta * strengths, _MAX_BETA)
+    if has_gain := constellation.has_gain:
+        levels = _qam_levels(lone_margin, costs, strengths)
+        load = served.sum() / antennas
+        levels *= _qam_share(costs * levels**2, powers[:vectors], vectors, load, constellation.bits)
+        beta = _beta(levels, slope * strengths)
+        # Outer points that drifted outward would raise the gain that the receiver finds.
+        outer = projections - distance * (1 + _OUTER_SLACK / (beta * levels)[served].mean())
+        offsets, used = np.where(used, offsets, outer), np.ones_like(used)
+    else:
+        level = _PSK_SHARE * lone_margin / np.sqrt(max((costs / strengths**2).sum(), 1.0))
+        least_beta = _beta(level, slope)
+        beta = np.minimum(least_beta * strengths, _MAX_BETA)
+        levels = least_beta * level / beta
     arrived = np.sqrt(powers.cumsum(axis=0))
-    targets = least_beta * level * (1 - _COLD_RELIEF * (1 - arrived)) * (arrived > 0)
-    multipliers = served / beta**2  # as under zero forcing
-    multipliers = np.where(served, multipliers * served.sum() / (multipliers.sum() or 1), 1.0)
+    targets = beta * levels * (1 - _COLD_RELIEF * (1 - arrived)) * (arrived > 0)
+    multipliers = levels / beta  # as under zero forcing
+    multipliers /= multipliers[served].mean()
     curvatures = multipliers * beta**2
 
     # 2. The regulariser
@@ -152,12 +196,13 @@ def build(
     response.flat[:: len(response) + 1] += user_steps.ravel()
     return Model(
         taps=taps,
+        margins=Margins(weights, offsets, used),
         beta=beta * served,
-        gains=level / distance / strengths,
+        gains=levels / distance,
         targets=targets,
         multipliers=multipliers,
         deviation=float(deviations[0]),
-        least_scale=-3.0 if has_gain else -30.0,
+        least_scale=-1.5 if has_gain else -30.0,
         isi_weight=isi_weight,
         smoothing=_SMOOTHING * math.sqrt(whole),
         regularisers=regularisers,

@@ -126,13 +126,13 @@ def candidates_for(users: int, entries: int) -> int:
     return min(max(32, 4 * users), entries)
 
 
-def allocate(model: Model, margins: Margins, warmup_slots: int) -> Ints:
+def allocate(model: Model, warmup_slots: int) -> Ints:
     """The arena of a block that has not started."""
     taps, users, antennas = model.taps.shape
     entries, reach, parts = 2 * antennas, 2 * users * taps, 2 * model.user_steps.size
     vectors, candidates = len(model.slopes), candidates_for(users, entries)
     width, depth, span, lanes = map(_stride, (entries, reach, parts + NATIVE, candidates))
-    table = _margin_table(margins)
+    table = _margin_table(model.margins)
     pairs = table.shape[1] // 2
 
     # Re(h x) = Re h Re x - Im h Im x, and Im(h x) = Im h Re x + Re h Im x.

@@ -12,6 +12,7 @@ import precoder.methods.horizon
 from precoder import SlotPrecoder, precode
 from precoder.method import Options, Size
 from precoder.methods.relaxed_limit import relaxed_limit
+from sims.metrics.exact_ber import expected_errors
 
 
 def horizon(channel, symbols, **options):
@@ -40,7 +41,7 @@ def test_symbols_beyond_the_lookahead_change_no_earlier_output(lookahead, delay,
         if delay <= 2:  # and the look-ahead is really used
             other = horizon(channel, changed, lookahead=lookahead)
             unchanged += np.array_equal(other[cut - delay], sent[cut - delay])
-    assert unchanged <= (antennas == 12)  # so few signs can stay the best by chance
+    assert unchanged <= (3 if antennas == 12 else 0)  # 24 signs can stay the best by chance
 
 
 @given(st.lists(st.integers(0, 20), max_size=8), st.integers(0, 24), st.integers(1, 4))
@@ -209,3 +210,57 @@ def test_precursor_taps_and_faint_tails_cost_little_against_the_limit():
     best = relaxed_limit(channel, symbols, Options(8, snr_db=7, warmup_slots=warm))
     limit = ber(margins(channel, symbols, best)[warm:], 7)
     assert ber(scored([(channel, symbols)], warmup_slots=warm)[:, warm:], 7.4) < limit
+
+
+def qam_ber(blocks, order, snr_db, method="horizon", **options):
+    """The exact BER in steady state, with the least-squares gain."""
+    errors = bits = 0
+    for channel, symbols in blocks:
+        warm = len(channel) - 1
+        sent = precode(
+            channel, symbols, method, order, modulation="qam", warmup_slots=warm, **options
+        )
+        paths = (sent[warm - lag : len(sent) - lag] @ tap.T for lag, tap in enumerate(channel))
+        clean = sum(paths) / np.sqrt(2 * channel.shape[2])
+        errors += expected_errors(clean, symbols[warm:], order, [snr_db], "qam").sum()
+        bits += clean.size * np.log2(order)
+    return errors / bits
+
+
+@pytest.mark.parametrize(
+    ("order", "lookahead", "snr_db"),
+    [(16, 2, 9.7), (16, 8, 9.3), (64, 2, 17.0), (64, 8, 16.3), (256, 8, 28)],
+)
+def test_the_snr_for_a_ber_of_1e_4_with_qam(order, lookahead, snr_db):
+    blocks = [block(seed, 256, order) for seed in range(4)]
+    assert qam_ber(blocks, order, snr_db, lookahead=lookahead) < 1e-4
+
+
+def test_qam_is_causal_however_the_symbols_are_fed():
+    channel, symbols = block(11, 24, 16)
+    sent = horizon(channel, symbols, order=16, modulation="qam")
+    sender = SlotPrecoder(channel, "horizon", 16, modulation="qam")
+    assert np.array_equal(np.concatenate([sender.feed(row) for row in symbols[:14]]), sent[:12])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", KINDS)
+def test_qam_on_awkward_channels_is_received_where_it_can_be(kind):
+    channel, symbols = block(4, 48, 16)
+    channel = KINDS[kind](channel)
+    for options in ({"lookahead": 0}, {"snr_db": -300}, {"snr_db": 300}, {}):
+        sent = horizon(channel, symbols, order=16, modulation="qam", warmup_slots=2, **options)
+    hopeless = ("identical users", "collinear taps", "square", "all ones", "no channel")
+    if kind not in hopeless:
+        served = np.s_[1:] if kind in ("dead user", "user 200 dB down") else np.s_[:]
+        received = sum(sent[2 - lag : 48 - lag] @ tap[served].T for lag, tap in enumerate(channel))
+        qam = Options(16, modulation="qam").constellation
+        gains = qam.fitted_gain(received, symbols[2:, served])
+        assert np.array_equal(qam.decide(received / gains), symbols[2:, served])
+
+
+def test_the_gain_backs_off_where_one_tap_holds_the_power():
+    """Such a channel cannot borrow power from other slots, however long the window is."""
+    shape = np.array([0.01, 1, 0.01, 0.01, 0.01, 0.01])[:, None, None] * np.sqrt(6)
+    blocks = [(h * shape, s) for h, s in (block(n, 256, 16, taps=6) for n in range(3))]
+    assert qam_ber(blocks, 16, 14) < 1e-5

@@ -23,6 +23,8 @@ plain = runpy.run_path(str(FILE))["horizon"]
         ("rayleigh", {"antennas": 21, "users": 2}, {"order": 16, "lookahead": 0}),
         ("fading taps", {"antennas": 24, "users": 3, "taps": 5}, {"warmup_slots": 4}),
         ("user 20 dB down", {"antennas": 20, "users": 3, "taps": 2}, {"lookahead": 5}),
+        ("rayleigh", {"antennas": 40}, {"order": 16, "modulation": "qam", "warmup_slots": 2}),
+        ("user 20 dB down", {"antennas": 32, "users": 2}, {"order": 64, "modulation": "qam"}),
     ],
 )
 def test_both_versions_send_the_same_bits(kind, sizes, options):
