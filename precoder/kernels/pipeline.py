@@ -22,6 +22,13 @@ _Dispatcher: Any = registry.CPUDispatcher
 _Library: Any = codegen.JITCodeLibrary
 _FunctionType: Any = types.functions.BaseFunction
 
+# IRLegalization adds the code that frees each variable, and AnnotateTypes cannot run without it.
+_FOR_ALLOCATION = (
+    typed_passes.NopythonRewrites,
+    typed_passes.IRLegalization,
+    typed_passes.AnnotateTypes,
+)
+
 _signatures: dict[tuple[Any, ...], Any] = {}
 
 
@@ -80,15 +87,15 @@ class _PlainLibrary(_KernelLibrary):
 
 
 class KernelCompiler(_Compiler):  # type: ignore[misc]
-    """Numba's own pipeline, without the two slow passes where they have nothing to do."""
+    """Numba's own pipeline, without its slow passes where they have nothing to do."""
 
     def define_pipelines(self) -> list[Any]:
         builder: Any = compiler.DefaultPassBuilder
         pipeline, needless = builder.define_nopython_pipeline(self.state), list[type]()
         if not any(map(inspect.iscode, self.state.func_id.code.co_consts)):  # no inner function
             needless.append(untyped_passes.InlineClosureLikes)
-        if not self.state.flags.nrt:  # no allocation, so no array expression to fuse
-            needless.append(typed_passes.NopythonRewrites)
+        if not self.state.flags.nrt:  # no allocation: no array expression to fuse, nothing to free
+            needless += _FOR_ALLOCATION
         pipeline.passes = [step for step in pipeline.passes if step[0] not in needless]
         pipeline.finalize()
         return [pipeline]
