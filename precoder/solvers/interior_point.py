@@ -225,7 +225,7 @@ def solve(
         normal.form(scales)
         delta, products = _iterate(matrix, planes, rows, delta, products)
         # The sum of products is the duality gap but for rounding. Once it is small, work the
-        # gap out afresh: any y >= 0 that sums to 1 bounds the objective by |c + A'y|_1.
+        # gap out again: any y >= 0 that sums to 1 bounds the objective by |c + A'y|_1.
         if products > _GAP_ACCEPTED * (abs(delta) + 1) / 10:
             continue
         _apply(matrix, x, y / y.sum() + tie, margins, gradient)

@@ -370,7 +370,7 @@ def improve(w: Work, most: int) -> int:
 
 @device_function
 def certify(w: Work) -> tuple[bool, float, float]:
-    """Put x in `w.key`, and check it afresh against the multipliers' bound.
+    """Put x in `w.key`, and check it from A and b against the multipliers' bound.
 
     Returns:
         Whether the objective reaches the bound once each side margin is granted the tolerance;

@@ -1,4 +1,4 @@
-"""The `native` solver's slot loop: build the program, solve it, take signs, pass on the echo.
+"""The `native` solver's slot loop: build the program, solve it, take signs, carry the ISI on.
 
 Each program is tried in single precision, then in double, and last by HiGHS. All that a block
 needs lies in one array, the arena, because each argument of a compiled call costs time and the
@@ -53,7 +53,7 @@ _TAKEN, _SENT, _HELD, _STAGE, _PIVOTS = range(8, 13)
 _WAITING = 13  # int64 [slot, user]: the window's symbols, of which _HELD slots are in
 _WEIGHTS = 14  # complex128 [symbol, side]
 _LENGTHS = 15  # float64 [tap, user]: the length of each row of the channel
-_ECHO = 16  # complex128 [tap, user]
+_ISI = 16  # complex128 [tap, user]
 _RELAXED = 17  # float64 [width]
 _SIGNS = 18  # float32 [width], then WIDE values of 1, -1, 1, -1, ...
 _CHANNEL = 19  # float32 [tap, user, width]: conj(H) as real pairs
@@ -72,7 +72,7 @@ def _build(w: simplex.Work, head: Pointer, base: int, slots: int) -> None:
     waiting = pointer(base + head[_WAITING], np.int64)
     weights = pointer(base + head[_WEIGHTS], np.float64)
     lengths = pointer(base + head[_LENGTHS], np.float64)
-    echo = pointer(base + head[_ECHO], np.float64)
+    isi = pointer(base + head[_ISI], np.float64)
     signs = pointer(base + head[_SIGNS], np.float32)
     channel = pointer(base + head[_CHANNEL], np.float32)
     reach = math.sqrt(head[_VARIABLES])  # the most that x can add to a row of unit length
@@ -88,16 +88,16 @@ def _build(w: simplex.Work, head: Pointer, base: int, slots: int) -> None:
             weakest = min(weakest, lengths[k])
             for side in range(2):
                 weight = shift(weights, 4 * waiting[k] + 2 * side)
-                offset = weight[0] * echo[2 * k] - weight[1] * echo[2 * k + 1]
+                offset = weight[0] * isi[2 * k] - weight[1] * isi[2 * k + 1]
                 ceiling = min(ceiling, offset + reach * lengths[k])
         # Moving a group's offsets together changes no optimum, nor does capping those of rows
-        # that can never be the least. Both keep strong echoes from swamping weak rows.
+        # that can never be the least. Both keep strong ISI from swamping weak rows.
         origin = ceiling - reach * weakest
         for k in range(g * size, (g + 1) * size):
             scale = 1 / lengths[k]
             for side in range(2):
                 i, weight = 2 * k + side, shift(weights, 4 * waiting[k] + 2 * side)
-                offset = weight[0] * echo[2 * k] - weight[1] * echo[2 * k + 1]
+                offset = weight[0] * isi[2 * k] - weight[1] * isi[2 * k + 1]
                 w.offset[i] = min((offset - origin) * scale, 3 * reach)
                 w.share[i] = weakest / lengths[k]
                 real = filled_wide(w.matrix, weight[0] * scale)
@@ -146,10 +146,10 @@ def _attempt(head: Pointer, base: int, memory: Pointer, tolerance: float, budget
 
 @device_function
 def _send(head: Pointer, base: int, packed: Pointer) -> None:
-    """Pack the signs of the relaxed x, add their echo, and move the window on by a slot."""
+    """Pack the signs of the relaxed x, add their ISI, and move the window on by a slot."""
     users, width = head[_USERS], head[_WIDTH]
     waiting = pointer(base + head[_WAITING], np.int64)
-    echo = pointer(base + head[_ECHO], np.float64)
+    isi = pointer(base + head[_ISI], np.float64)
     relaxed = pointer(base + head[_RELAXED], np.float64)
     signs = pointer(base + head[_SIGNS], np.float32)
     channel = pointer(base + head[_CHANNEL], np.float32)
@@ -163,13 +163,13 @@ def _send(head: Pointer, base: int, packed: Pointer) -> None:
         store(signs, j, where(load_wide(relaxed, j) < 0.0, -1.0, filled_wide(signs, 1)))
     alternate = load(signs, width)
     for k in range(users, head[_TAPS] * users):
-        real = imag = filled(echo, 0)
+        real = imag = filled(isi, 0)
         for j in range(0, width, LANES):
             gains, x = load(channel, k * width + j), load(signs, j)
             real += gains * x
             imag += gains * swap_pairs(x)
-        echo[2 * (k - users)] = echo[2 * k] + total(real)
-        echo[2 * (k - users) + 1] = echo[2 * k + 1] + total(imag * alternate)
+        isi[2 * (k - users)] = isi[2 * k] + total(real)
+        isi[2 * (k - users) + 1] = isi[2 * k + 1] + total(imag * alternate)
     head[_HELD] -= 1
     for k in range(head[_HELD] * users):
         waiting[k] = waiting[k + users]
@@ -236,7 +236,7 @@ class NativeEngine:
         for count in words:
             starts.append(starts[-1] + padded(count, 8))
         self._arena = arena = aligned_zeros(starts[-1]).view(np.int64)
-        waiting, weights, lengths, echo, relaxed, signs, gains, _ = (
+        waiting, weights, lengths, isi, relaxed, signs, gains, _ = (
             arena[start : start + count] for start, count in zip(starts, words, strict=False)
         )
         stage = _SINGLE if rows <= SINGLE_ROWS and width <= SINGLE_COLUMNS else _DOUBLE
@@ -252,7 +252,7 @@ class NativeEngine:
         weights.view(np.complex128)[:] = _side_weights(order).ravel()
         signs.view(np.float32)[width:].view(np.complex64)[:] = 1 - 1j
         self._waiting = waiting.reshape(window, users)
-        self._echo = echo.view(np.complex128).reshape(taps, users)
+        self._isi = isi.view(np.complex128).reshape(taps, users)
         self.relaxed: Floats = relaxed.view(np.float64)[:variables]
 
     def push(self, symbols: Ints, final: bool) -> Bits:
@@ -279,7 +279,7 @@ class NativeEngine:
 
     def _program(self) -> SlotProgram:
         weights = _side_weights(self._order)[self._waiting[: self._arena[_HELD]]]
-        return slot_program(self._channel, weights, self._echo, self._rule.summed)
+        return slot_program(self._channel, weights, self._isi, self._rule.summed)
 
     def _fall_back(self) -> None:
         from precoder.solvers import highs

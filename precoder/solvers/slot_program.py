@@ -72,20 +72,20 @@ def side_weights(order: int) -> Complex:
     return np.asarray(np.conj(constellation(order))[:, None] * sides)
 
 
-def slot_program(channel: Complex, weights: Complex, echo: Complex, summed: bool) -> SlotProgram:
+def slot_program(channel: Complex, weights: Complex, isi: Complex, summed: bool) -> SlotProgram:
     """The side margins Re(w (H_l x + e_l)) of slots t + l, as rows in x.
 
     Args:
         channel: Taps H, [tap, user, antenna].
         weights: Side weights w of the window's symbols, [slot, user, side].
-        echo: What earlier vectors leave in slots t, t + 1, ..., e, [slot, user].
+        isi: What earlier vectors leave in slots t, t + 1, ..., e, [slot, user].
         summed: See `Rule`.
     """
     window = len(weights)
     gains = weights[..., None] * channel[:window, :, None, :]
     # Re(g x) = Re g Re x - Im g Im x, so a row is conj(g) read as real pairs.
     rows = np.conj(gains).reshape(-1, channel.shape[2]).view(np.float64)
-    offsets = (weights * echo[:window, :, None]).real.ravel()
+    offsets = (weights * isi[:window, :, None]).real.ravel()
     return SlotProgram(rows, offsets, window if summed else 1)
 
 
@@ -98,7 +98,7 @@ class PlainEngine:
         self.fallbacks = 0
         self._solve, self._rule = solve, rule
         self._channel, self._weights = unit_scale(channel), side_weights(order)
-        self._echo = np.zeros(channel.shape[:2], np.complex128)
+        self._isi = np.zeros(channel.shape[:2], np.complex128)
         self._waiting = np.zeros((0, channel.shape[1]), np.int64)
 
     def push(self, symbols: Ints, final: bool) -> Bits:
@@ -109,9 +109,9 @@ class PlainEngine:
         bits = np.empty((ready, 2 * antennas), np.bool_)
         for slot in range(ready):
             weights = self._weights[symbols[slot : slot + window]]
-            program = slot_program(self._channel, weights, self._echo, self._rule.summed)
+            program = slot_program(self._channel, weights, self._isi, self._rule.summed)
             bits[slot] = self._solve(program) < 0
-            received = self._echo + self._channel @ to_stream(bits[slot])
-            self._echo[:-1] = received[1:]
+            received = self._isi + self._channel @ to_stream(bits[slot])
+            self._isi[:-1] = received[1:]
         self._waiting = symbols[ready:]
         return bits

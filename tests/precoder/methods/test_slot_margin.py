@@ -65,12 +65,12 @@ def check_objectives(method, channel, symbols, order, tolerance=2e-5):
     """Each slot's relaxed x is as good as HiGHS's. Returns the engine."""
     unit, rule = unit_scale(channel), RULES[method]
     engine, sent = simplex_engine.NativeEngine(rule, channel, order), []
-    echo = np.zeros(channel.shape[:2], complex)
+    isi = np.zeros(channel.shape[:2], complex)
     size = np.abs(unit).sum(axis=2).max() * len(channel)
 
     def check(bits):
         window = symbols[len(sent) : len(sent) + rule.window(len(channel))]
-        program = slot_program(unit, side_weights(order)[window], echo, rule.summed)
+        program = slot_program(unit, side_weights(order)[window], isi, rule.summed)
         ours, theirs = (
             window_objective(method, unit, symbols, sent, x.view(complex), order)
             for x in (engine.relaxed, highs.solve(program))
@@ -79,7 +79,7 @@ def check_objectives(method, channel, symbols, order, tolerance=2e-5):
         assert ours == pytest.approx(theirs, abs=tolerance * size)
         np.testing.assert_array_equal(bits, engine.relaxed < 0)
         sent.append(to_stream(bits))
-        echo[:-1] = (echo + unit @ sent[-1])[1:]
+        isi[:-1] = (isi + unit @ sent[-1])[1:]
 
     for row in symbols:
         for bits in engine.push(row[None], False):

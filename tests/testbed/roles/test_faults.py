@@ -231,8 +231,8 @@ def test_resume_refuses_a_changed_precoder_file(start, tmp_path, out):
 
 
 def test_each_fault_in_the_manual_has_its_test():
-    here = Path(__file__).parent
-    named = set(re.findall(r"`(test_\w+)`", (here.parents[1] / "docs" / "faults.md").read_text()))
-    source = "".join(path.read_text() for path in here.glob("test_*.py"))
+    tests = Path(__file__).parents[2]
+    named = set(re.findall(r"`(test_\w+)`", (tests.parent / "docs" / "faults.md").read_text()))
+    source = "".join(path.read_text() for path in tests.rglob("test_*.py"))
     assert len(named) > 20
     assert named <= set(re.findall(r"def (test_\w+)", source))
