@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,8 +44,8 @@ def source_of(settings: ChannelSettings) -> tuple[Source, tuple[int, ...]]:
 class _Choice(NamedTuple):
     """The users and antennas of a draw that are used, and how many draws make a realisation."""
 
-    users: tuple[int, ...]
-    antennas: tuple[int, ...]
+    users: Sequence[int]
+    antennas: Sequence[int]
     group: int
 
 
@@ -56,19 +57,19 @@ def _stored_sizes(source: Source, stamp: tuple[int, ...]) -> tuple[int, int]:
 
 def _chosen(
     path: Path, what: str, stored: int, picked: list[int] | None, wanted: int | None
-) -> tuple[int, ...]:
+) -> Sequence[int]:
     if picked is not None and not 0 <= max(picked, default=-1) < stored:
         raise ValueError(
             f"{path} has {what} 0 to {stored - 1}. channel.pick_{what} must list some of them"
         )
-    available = range(stored) if picked is None else picked
+    available = range(stored) if picked is None else tuple(picked)
     if wanted is not None and wanted > len(available):
         holder = f"{path} has" if picked is None else f"channel.pick_{what} lists"
         raise ValueError(
             f"link.{what} is {wanted}, but {holder} {len(available)} {what}. Lower link.{what} or "
             "leave it out, or check channel.axes"
         )
-    return tuple(available[:wanted])
+    return available[:wanted]
 
 
 def _choose(settings: ChannelSettings, users: int | None, antennas: int | None) -> _Choice:

@@ -82,7 +82,7 @@ class Draws:
                 self.delays = name_delays(_second(source, contents, source.delays), gains)
         self.count, self.length = gains.size("draw"), gains.size(self.kind)
         self.users, self.antennas = gains.size("user"), gains.size("antenna")
-        self._chosen = [np.arange(self.users), np.arange(self.antennas)]
+        self._chosen: list[Sequence[int]] = [range(self.users), range(self.antennas)]
         self.piece = self.piece_for(self.length * self.users * self.antennas)
 
     def piece_for(self, draw_entries: int) -> int:
@@ -98,13 +98,13 @@ class Draws:
 
     def choose(self, users: Sequence[int], antennas: Sequence[int]) -> None:
         """From now on, give only these users and antennas."""
-        self._chosen = [np.array(users), np.array(antennas)]
+        self._chosen = [users, antennas]
         self.users, self.antennas = len(users), len(antennas)
 
     def _read(self, named: Named, start: int, stop: int) -> Array:
         stored = named.draws(start, stop, self.kind)
         for axis, chosen in enumerate(self._chosen, 2):
-            if stored.shape[axis] > 1 and not np.array_equal(chosen, range(stored.shape[axis])):
+            if stored.shape[axis] > 1 and chosen != range(stored.shape[axis]):
                 stored = stored.take(chosen, axis)
         return stored
 

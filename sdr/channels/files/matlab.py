@@ -105,6 +105,8 @@ def read_mat(path: Path) -> Contents:
 
     contents: Contents = {}
     for (name, shape, kind), start in zip(whosmat(str(path)), starts, strict=True):
+        if name.startswith("__"):  # MATLAB's own data
+            continue
         if name in contents:
             contents[name] = "there twice, so it is ambiguous"
         elif kind in NUMERIC:
@@ -112,6 +114,6 @@ def read_mat(path: Path) -> Contents:
             contents[name] = held_whole(tuple(shape), 16, loader, drops_ones=True)
         elif kind in ("struct", "cell"):
             contents[name] = container(name, start, tuple(shape), kind == "struct")
-        elif not name.startswith("__"):
+        else:
             contents[name] = f"a MATLAB {kind}"
     return contents

@@ -43,7 +43,7 @@ def test_the_spectrum_is_taken_after_the_flaws():
 def test_the_survey_of_a_channel_made_by_hand(tmp_path):
     np.save(tmp_path / "h.npy", np.multiply.outer([1, 4, 2, 2], np.diag([1, 0.1])))
     channel = {"model": "file", "path": tmp_path / "h.npy", "axes": "tap,user,antenna"}
-    channel |= {"normalise": "none", "known_taps": 2}
+    channel |= {"normalise": "none", "timing": 1, "known_taps": 2}
     survey = survey_channel(load_config("study", {"channel": channel}).sized())
     assert (survey.blocks, survey.timing, survey.csi_error) == (1, 1, 0)
     assert (survey.early, survey.late) == pytest.approx((1 / 25, 4 / 25))
