@@ -105,7 +105,7 @@ def test_a_plain_script_can_sweep_with_one_blas_thread_a_worker(tmp_path, out):
     done = subprocess.run(
         [sys.executable, script, out],
         cwd=tmp_path,
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "4"},
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "4", "MPLBACKEND": "a-notebooks-missing-backend"},
         capture_output=True,
         text=True,
         timeout=200,
@@ -136,7 +136,7 @@ def test_a_worker_that_always_dies_ends_the_sweep(tmp_path, out, extra):
 
 def hanging_sweep():
     """A function that never returns from block 3, beside `mf`; and the rows to expect."""
-    settings = TINY | {"link.blocks": 12, "wire.stall_timeout_s": 1.5}
+    settings = TINY | {"link.blocks": 12, "wire.stall_timeout_s": 2}
     marker = load_config(None, settings).payload(3)
 
     def stuck(channel, symbols):
@@ -156,7 +156,7 @@ def check_hung_and_finished(folder, printed):
 
 
 def test_a_hung_precoder_is_named_and_the_rest_is_finished(out, capsys):
-    with pytest.raises(RuntimeError, match=r"method = stuck, .*block 3: .*no answer within 1.5 s"):
+    with pytest.raises(RuntimeError, match=r"method = stuck, .*block 3: .*no answer within 2 s"):
         sweep("loopback", hanging_sweep(), out=out, workers=1)
     check_hung_and_finished(out, capsys.readouterr().out)
     assert (out / "ber.png").exists()
@@ -258,6 +258,32 @@ def test_a_cluster_losing_a_worker_then_all_of_them_then_its_scheduler(
         for pool, number in zip(pools, (signal.SIGSTOP, signal.SIGKILL), strict=True):
             with pytest.raises(RuntimeError, match="lost the Dask scheduler"):
                 swept(study.settings, pool=pool, watch=lambda _, n=number: scheduler.send_signal(n))
+
+
+def test_dask_threads_get_a_process_each_and_an_adaptive_cluster_asks_for_more(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    study = Study(tmp_path, extra="time.sleep(0.5)", blocks=200, precision=0.0)
+    private = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        processes=False,
+        local_directory=tmp_path,
+        scheduler_kwargs={"dashboard": False},
+        **private,
+    ) as dask:
+
+        async def workers_wanted():
+            return dask.scheduler.adaptive_target()
+
+        def stop_when_seen(progress):
+            if progress.blocks > 4 and dask.sync(workers_wanted) > 1:
+                raise KeyboardInterrupt
+
+        pool = cluster.ClusterPool(cluster.address_of(dask))
+        with pytest.raises(KeyboardInterrupt):
+            swept(study.settings, pool=pool, watch=stop_when_seen)
+        assert len(study.worker_pids()) == 2
 
 
 @pytest.mark.parametrize("listening", [False, True], ids=["refusing", "silent"])
