@@ -35,8 +35,7 @@ def source_of(settings: ChannelSettings) -> tuple[Source, tuple[int, ...]]:
     """The file that the settings name, and a stamp that changes when the file does."""
     path = Path(settings.path or "")
     with faults_named(path):
-        beside = (path.parent / name for name in (settings.delays, settings.imaginary) if name)
-        stats = [file.stat() for file in (path, *filter(os.path.isfile, beside))]
+        stats = [os.stat(file) for file in settings.files]
     source = Source(path, settings.axes, settings.variable, settings.delays, settings.imaginary)
     return source, tuple(n for stat in stats for n in (stat.st_ino, stat.st_size, stat.st_mtime_ns))
 

@@ -1,5 +1,6 @@
 """The `[channel]` section of the config."""
 
+import os
 import re
 from typing import Annotated, Literal, Self
 
@@ -145,3 +146,11 @@ class ChannelSettings(Settings):
                 "Leave taps out"
             )
         return self
+
+    @property
+    def files(self) -> list[str]:
+        """The channel's file, and any beside it that hold its delays or its imaginary part."""
+        if self.model != "file" or not self.path:
+            return []
+        folder, names = os.path.dirname(self.path), filter(None, (self.delays, self.imaginary))
+        return [self.path, *filter(os.path.isfile, (os.path.join(folder, name) for name in names))]

@@ -11,7 +11,7 @@ from testbed.system.terminal import info
 
 USUAL = (
     *("solvers", "horizon", "anneal", "growth", "block", "link", "scale", "sweeps", "channels"),
-    *("modem", "soapy"),
+    *("modem", "soapy", "compiling"),
 )
 ALL = (*USUAL, "soak", "coverage", "anneal-tables")
 

@@ -78,6 +78,8 @@ class Driver(RoleProcess):
             self._open_outputs(radio, stack)
             taps.await_reader()
             samples.await_reader()
+            if radio.blocks_ahead == 1:
+                self._await_precoder()
             ahead = 1
             for block in range(self.control.start.first_block, config.link.blocks):
                 with self.timed_block():
@@ -88,6 +90,16 @@ class Driver(RoleProcess):
         # Only now, with the radio silent and the recording whole, may the run be complete.
         samples.end()
         self.await_verdict()
+
+    def _await_precoder(self) -> None:
+        """A real channel moves, so it is not sounded while the precoder is still loading."""
+        deadline = self.control.now + self.config.wire.stall_timeout_s
+        while self.control.now < deadline:
+            stats = self.control.facts.get("precoder")
+            # A peer of the first release never says that it is waiting.
+            if stats and (stats.waiting_for or "waiting_for" not in stats.model_fields_set):
+                return
+            self.control.pause(0.05)
 
     def _open_outputs(self, radio: Radio, stack: contextlib.ExitStack) -> None:
         config, start = self.config, self.control.start

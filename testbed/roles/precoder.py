@@ -21,6 +21,8 @@ class Precoder(RoleProcess):
     def work(self) -> None:
         link, subscriber = self.config.link, self.subscriber(self.taps)
         blocks = range(self.control.start.first_block, link.blocks)
+        if blocks and self.config.precoder.method in BUILT_IN:
+            self._load_kernels()
         # The first taps say how long a block is, with its lead-in.
         payload = subscriber.take() if blocks else b""
         self._lead_in = subscriber.lead_in
@@ -29,23 +31,20 @@ class Precoder(RoleProcess):
         for block in blocks:
             payload = payload if block == blocks.start else subscriber.take()
             taps = np.frombuffer(payload, "<c16").reshape(-1, link.users, link.antennas)
-            if block == blocks.start:
-                self._prepare(taps)
+            if block == blocks.start and (advice := self.config.check_method(taps)):
+                self.warn(advice)
             with self.timed_block():
                 self._send_block(block, taps, publisher)
         publisher.end()
         self.await_verdict()
 
-    def _prepare(self, taps: Complex) -> None:
-        """Check the method against the first taps, and load its kernels before the clock runs."""
+    def _load_kernels(self) -> None:
+        """Precode a tiny block, so that no real one is timed or delayed by compiling."""
         config = self.config
+        rows = config.ofdm.subcarriers if config.link.waveform == "ofdm" else 2
+        tiny = np.exp(1j * np.arange(8.0) ** 2).reshape(2, 1, 4)
         with on_compile(self.observer.note):
-            if advice := config.check_method(taps):
-                self.warn(advice)
-            if config.precoder.method in BUILT_IN:
-                rows = config.ofdm.subcarriers if config.link.waveform == "ofdm" else 2
-                tiny = np.exp(1j * np.arange(8.0) ** 2).reshape(2, 1, 4)
-                config.design(tiny, np.zeros((rows + config.link.warmup_slots, 1), np.int64))
+            config.design(tiny, np.zeros((rows + config.link.warmup_slots, 1), np.int64))
 
     def _send_block(self, block: int, taps: Complex, publisher: Publisher) -> None:
         batch, sender = self.config.wire.batch, self.config.sender(taps, self._lead_in)
