@@ -93,10 +93,11 @@ class Experiment(Settings):
 
     @property
     def keeps_first_defaults(self) -> bool:
-        """Whether timing and CSI are those of config format 1, which the paper's channel keeps."""
+        """Whether timing and CSI are those of config format 1, which the paper's setting keeps."""
         radio = getattr(self, "radio", None)  # a whole config has one, perhaps with a real channel
         real = radio is not None and radio.backend != "loopback" and radio.mode == "direct"
-        return self.format == 1 or (csi.is_papers_channel(self.channel) and not real)
+        as_in_paper = csi.is_papers_channel(self.channel) and self.link.modulation == "psk"
+        return self.format == 1 or (as_in_paper and not real)
 
     def simulator(self) -> Simulator:
         """The simulated DACs, channel and noise, with the CSI that suits the method."""

@@ -40,7 +40,7 @@ class LinkSettings(Settings):
     snr_db: Decibels = 5.0
     """Total transmit power over each user's noise power, in each slot."""
     warmup_slots: Count = Field(default=0, ge=0)
-    """Slots at each block's start that are not counted. On the paper's channel, taps - 1 gives the
+    """Slots at each block's start that are not counted. In the paper's setting, taps - 1 gives the
     steady state. OFDM has none."""
 
     @model_validator(mode="before")

@@ -19,7 +19,7 @@ _GRID_OFFSETS_DB = (*np.arange(-3.0, 6.0, 0.5), 6.0, 7.0, 8.0, 10.0, 12.0, 16.0,
 
 
 class Setting(NamedTuple):
-    """Equal-power Rayleigh taps and the ideal gain; single carrier is in steady state."""
+    """Equal-power Rayleigh taps and the ideal gain; a single carrier has its lead-in."""
 
     name: str
     link: Mapping[str, Any]
@@ -30,7 +30,7 @@ class Setting(NamedTuple):
 
 
 _LARGE = {"antennas": 128, "users": 16, "waveform": "ofdm"}
-SINGLE = Setting("single carrier", {"warmup_slots": 2}, 3, {}, 1e-4, 40)
+SINGLE = Setting("single carrier", {}, 3, {}, 1e-4, 40)
 USUAL = Setting("600 of 1,024", _LARGE, 10, {"fft_size": 1024, "subcarriers": 600}, 1e-3, 4)
 SPARSE = Setting("150 of 512", _LARGE, 4, {"fft_size": 512, "subcarriers": 150}, 1e-4, 4)
 

@@ -44,6 +44,7 @@ def test_the_users_timing_and_known_taps_are_obeyed():
 
 def test_the_papers_channel_and_format_1_have_no_lead_in():
     assert load_config(None, {"channel.correlation": 0.5}).simulator().lead_in == 0
+    assert load_config("qam").simulator().lead_in == 2  # the paper has no QAM
     old = simulator("zf", format=1)
     assert (old.lead_in, old.timing, old.known_count) == (0, 2, 3)
 
