@@ -66,7 +66,7 @@ def _profile(taps: Samples | Complex) -> Floats:
     return np.asarray(np.mean(taps.real**2 + taps.imag**2, axis=(1, 2)), np.float64)
 
 
-def _best_timing(burst: ArrayBurst, count: int, floor: float) -> float:
+def _best_timing(burst: ArrayBurst, count: int, floor: float, slack: float) -> float:
     """Where the first of `count` taps lies, in symbols from the burst's own timing."""
     quarters = [_taps_at(burst, quarter / 4, WINDOW // 2) for quarter in range(4)]
     coarse = np.stack([_profile(taps) for taps in quarters], axis=1).ravel()
@@ -77,8 +77,7 @@ def _best_timing(burst: ArrayBurst, count: int, floor: float) -> float:
     total = power.sum(axis=0) + 1e-30
     step = int(((np.sqrt(power).sum(axis=0) + 1e-9 * np.sqrt(total.max())) / total).argmin())
     held = np.convolve(power[:, step], np.ones(count))[count - 1 :]
-    # Of the windows that hold about as much, the last: precoders need a strong first tap.
-    first = int(np.flatnonzero(held >= 0.99 * held.max())[-1])
+    first = int(np.flatnonzero(held >= (1 - slack) * held.max())[-1])
     return first - WINDOW // 2 + step / _FINE
 
 
@@ -88,11 +87,14 @@ def _probes_at(burst: ArrayBurst, timing: float, reach: int = 0) -> Samples:
     return burst.at(starts + timing + halves).reshape(-1, len(halves))
 
 
-def measure(burst: ArrayBurst, count: int) -> Sounding:
-    """The strongest `count` consecutive taps of the channel that a burst went through."""
+def measure(burst: ArrayBurst, count: int, slack: float = 0.001) -> Sounding:
+    """The strongest `count` consecutive taps of the channel that a burst went through.
+
+    They start as late as they can without losing more than the share `slack` of their power.
+    """
     noise = burst.noise
     floor = float(noise.mean()) * burst.frame.noise_gain
-    timing = _best_timing(burst, count, floor)
+    timing = _best_timing(burst, count, floor, slack)
     before = (WINDOW - count) // 2
     response = _taps_at(burst, timing, before)
     profile, kept = _profile(response) - floor, slice(before, before + count)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from precoder.arrays import Complex, Samples
+from sdr.channels import csi
 from sdr.modem import sounding
 from sdr.modem.array_frame import BURST_SLOTS, ArrayFrame
 from sdr.modem.array_receiver import ArrayBurst
@@ -157,6 +158,8 @@ class Direct(_WholeBlocks):
     def __init__(self, link: BurstLink, simulator: Simulator, log: ChannelLog | None) -> None:
         super().__init__(link, simulator)
         self._taps, self._log = simulator.known_count, log
+        # Config format 1 has no lead-in: receivers sample at the first tap, which must be strong.
+        self._format_1 = simulator.rule is csi.FORMAT_1
         self._soundings: dict[int, tuple[sounding.Sounding, float]] = {}
         self._latest: sounding.Sounding | None = None
         self._data_bursts, self._drift, self._worst_drift, self._age_s = 0, 0.0, 0.0, 0.0
@@ -164,7 +167,9 @@ class Direct(_WholeBlocks):
     def sound(self, block: int) -> Complex:
         burst = self._link.send_with_retry(ArraySlots(ArrayFrame(self._simulator.antennas)))
         sounded_at = time.monotonic()
-        self._latest = found = sounding.measure(burst, self._taps)
+        self._latest = found = sounding.measure(
+            burst, self._taps, 0.01 if self._format_1 else 0.001
+        )
         self._soundings[block] = found, sounded_at
         if found.left_out > 0.02 + 0.2 * found.noise.mean():
             self._link.warn(
@@ -178,11 +183,8 @@ class Direct(_WholeBlocks):
         return found.taps[first : first + count]
 
     def _csi_window(self, found: sounding.Sounding) -> tuple[int, int]:
-        """The tap at which the receivers sample, and how many the precoder is given from there.
-
-        Only with a lead-in does the method's own rule apply, as in the simulator.
-        """
-        if not self._simulator.lead_in:
+        """The tap at which the receivers sample, and how many taps from there are the CSI."""
+        if self._format_1:
             return 0, self._taps
         first = self._simulator.rule.timing(found.powers)
         return first, self._simulator.rule.known_taps(found.powers[first:])

@@ -44,7 +44,7 @@ class Bench:
     def settings(self, **settings):
         _, users, antennas = self.taps.shape
         usual = {"link__antennas": antennas, "link__users": users, "radio__args": self.args}
-        return usual | {"radio__save_channels": False} | settings
+        return usual | {"channel__taps": 3, "radio__save_channels": False} | settings
 
     def config(self, **settings):
         named = self.settings(**settings).items()

@@ -1,6 +1,6 @@
 // The test device: a SoapySDR module with N transmitters, K receivers and a multi-tap channel.
 // It shares no code with the modem. Its clock is virtual: time passes only as samples flow, so a
-// busy host changes no result. docs/soapy.md lists the main arguments; `Options` has them all.
+// busy host changes no result. `Options` lists its arguments.
 
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Registry.hpp>

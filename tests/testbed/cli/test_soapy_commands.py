@@ -12,8 +12,8 @@ def test_a_device_that_hangs_fails_the_run_and_keeps_its_results(start, out, tmp
     bench = Bench(tmp_path, 8, loss_db=0, noise_db=-120, hang_after=20)
     settings = bench.settings(precoder__method=EXAMPLE, radio__save_channels=True)
     run = start("run", out, "soapy", **settings)
-    roles = run.roles().values()
     until(lambda: (tmp_path / "device.log").exists() and len(bench.events("burst")) > 20)
+    roles = run.roles().values()
     run.ends(1, "does not answer", seconds=15)
     result = under_way(out) and result_in(out)
     assert result["total"]["bits"] == result["blocks"]["done"] * 1024 * 2 * 2

@@ -100,7 +100,7 @@ def test_skewed_antennas_fit_in_the_sounding(tmp_path):
     with radio_for(config) as radio:
         taps, samples = carry(radio, 0, stream := random_stream(config))
         outside = radio.report()["power_outside_taps"]
-    assert outside < 0.01
+    assert outside < 0.004
     assert np.mean(np.abs(samples - through(taps, stream)) ** 2) < outside + 0.002
 
 
