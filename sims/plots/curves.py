@@ -209,8 +209,9 @@ class Layout:
             axes.set_xscale("log")
             axes.set_xticks([], minor=True)
         whole = all(isinstance(tick, int) for tick in ticks)
-        if len(ticks) <= 10 and (whole or axes.get_xscale() == "log"):
-            axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        even = len({*np.diff(sorted(ticks)).round(9)}) == 1
+        if len(ticks) <= 11 and (whole or even or axes.get_xscale() == "log"):
+            axes.set_xticks(ticks, [f"{tick:g}".replace("-", "\u2212") for tick in ticks])
         elif whole and axes.get_xscale() != "log":
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.autoscale_view(scaley=False)

@@ -91,7 +91,7 @@ class _Figure(Figure):
             super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
-        self.savefig(content := io.BytesIO(), format="png", dpi=110)
+        self.savefig(content := io.BytesIO(), format="png", dpi=max(110, 600 / self.get_figwidth()))
         return content.getvalue()
 
 

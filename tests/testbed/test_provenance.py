@@ -1,10 +1,13 @@
 import hashlib
+import json
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
-from sims.provenance import changed_input, input_digests, version_at
+import testbed
+from sims.provenance import changed_input, input_digests, own_version, version_at
 
 
 def test_the_version_follows_git_and_the_code(tmp_path):
@@ -69,3 +72,13 @@ def test_a_runs_digests_cover_helpers_without_running_them(tmp_path):
     assert sorted(stored) == ["lab/__init__.py", "lab/a.py", "mine.py"]
     (tmp_path / "lab" / "a.py").write_text("x = 1")
     assert changed_input(stored, None, method) == "lab/a.py"
+
+
+def test_a_resumed_run_names_both_versions_and_then_holds_the_whole_files_digest(tmp_path):
+    stored = Path(__file__).parents[1] / "stored" / "release-1"
+    channels = Path(shutil.copy(stored / "channels.npz", tmp_path))
+    folder = shutil.copytree(stored / "interrupted-run-on-gains", tmp_path / "run")
+    assert json.loads((folder / "result.json").read_text())["versions"]["onebit-testbed"] == "0.1.0"
+    result = testbed.run(folder / "config.toml", {"wire.slot_rate_hz": 1e6}, out=folder)
+    assert any(f"0.1.0, then {own_version()}" in warning for warning in result["warnings"])
+    assert result["files"] == {"channels.npz": hashlib.sha256(channels.read_bytes()).hexdigest()}
