@@ -9,7 +9,7 @@ import hashlib
 import os
 import re
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import TypeVar
@@ -111,15 +111,19 @@ def method_digests(method: str) -> dict[str, str]:
     return {name: hashlib.sha256(code).hexdigest() for name, code in code_of(method).items()}
 
 
-def input_digests(channel_path: str | None, *code: str) -> dict[str, str]:
+def _listed(paths: Sequence[str] | str | None) -> Sequence[str]:
+    return [paths] if isinstance(paths, str) else paths or []
+
+
+def input_digests(channel_files: Sequence[str] | str | None, *code: str) -> dict[str, str]:
     """Digests of those of a run's files that this host has, by file name.
 
     `code` has the method's name, and any other setting that may be `FILE.py:NAME`.
     """
     digests = {}
-    with contextlib.suppress(OSError):
-        if channel_path:
-            digests[Path(channel_path).name] = file_digest(channel_path)
+    for path in _listed(channel_files):
+        with contextlib.suppress(OSError):
+            digests[Path(path).name] = file_digest(path)
     for name in code:
         with contextlib.suppress(ValueError):
             for file, digest in method_digests(name).items():
@@ -127,11 +131,13 @@ def input_digests(channel_path: str | None, *code: str) -> dict[str, str]:
     return digests
 
 
-def changed_input(stored: Mapping[str, str], channel_path: str | None, *code: str) -> str | None:
+def changed_input(
+    stored: Mapping[str, str], channel_files: Sequence[str] | str | None, *code: str
+) -> str | None:
     """The name of a file that differs from what `input_digests` once gave, if there is one."""
-    named = filter(None, [channel_path, *(name.rpartition(":")[0] for name in code)])
+    named = filter(None, [*_listed(channel_files), *(name.rpartition(":")[0] for name in code)])
     paths = {Path(path).name: path for path in named}
-    for name, digest in input_digests(channel_path, *code).items():
+    for name, digest in input_digests(channel_files, *code).items():
         differs = stored.get(name, digest) != digest
         if differs and not (name in paths and stored[name] == _digest_of_ends(paths[name])):
             return name

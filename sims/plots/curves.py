@@ -81,7 +81,7 @@ def draw_curves(
         order = np.argsort(curve.x)
         x, estimates = np.asarray(curve.x, float)[order], [curve.estimates[i] for i in order]
         ber, low, high = np.array([(e.ber or np.nan, e.low, e.high) for e in estimates]).T
-        label = literal(curve.label, 36) if curve.literal else curve.label
+        label = literal(curve.label, 44) if curve.literal else curve.label
         label = " " * label.startswith("_") + label  # Matplotlib hides labels that start with _
         every = max(len(x) // (15 if for_print else 40), 1)
         handles += axes.plot(x, ber, markevery=every, label=label, zorder=3, **style)
@@ -178,6 +178,8 @@ class Layout:
         for points in (group for members in variants for group in grouped(members, self.by_method)):
             name = self.variant_name(points[0], of_its_method=True) if len(variants) > 1 else ""
             groups.setdefault((str(points[0].setting(METHOD)), name), points)
+        methods = list(dict.fromkeys(method for method, _ in groups))
+        groups = dict(sorted(groups.items(), key=lambda group: methods.index(group[0][0])))
         lines = []
         for number, ((method, name), points) in enumerate(groups.items()):
             label = self.text(METHOD, method) + f", {name}" * bool(name)
@@ -232,7 +234,7 @@ def sweep_figures(record: Checkpoint) -> list[Figure]:
 
 def _figure(variants: list[list[Measured]], layout: Layout) -> Figure:
     curves = [curve for curve, _ in layout.lines(variants)]
-    figure = new_figure(5.8 + min(max(len(curve.label) for curve in curves), 36) / 14, 4.4)
+    figure = new_figure(5.8 + min(max(len(curve.label) for curve in curves), 44) / 14, 4.4)
     axes = figure.subplots()
     handles = draw_curves(axes, curves, joined=layout.numeric)
     figure.legend(handles=handles, loc="outside right upper", frameon=False, fontsize="small")

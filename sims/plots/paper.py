@@ -102,14 +102,21 @@ def plot_users(users: Sequence[Estimate], method: str, origin: str, axes: Axes |
     return _finish(target, axes is None, origin)
 
 
-def _covers_data(axes: Axes) -> bool:
-    """Whether the legend lies on a curve."""
-    legend = axes.get_legend()
-    assert legend
-    axes.figure.canvas.figure.draw_without_rendering()
-    box = legend.get_window_extent()
-    paths = (line.get_transform().transform_path(line.get_path()) for line in axes.lines)
-    return any(len(path) and path.intersects_bbox(box, filled=False) for path in paths)
+def _add_legend(figure: Figure, axes: Axes) -> None:
+    """Put the legend in a corner that no curve crosses, or else above the axes."""
+    for corner in ("lower left", "upper right", "lower right", "upper left"):
+        legend = axes.legend(loc=corner, fontsize=7, handlelength=2.6, labelspacing=0.25)
+        figure.draw_without_rendering()
+        box = legend.get_window_extent()
+        paths = (line.get_transform().transform_path(line.get_path()) for line in axes.lines)
+        near = box.padded(0.04 * figure.dpi)  # markers reach beyond their line
+        is_free = not any(len(path) and path.intersects_bbox(near, False) for path in paths)
+        if is_free and box.width < axes.bbox.width and box.height < axes.bbox.height:
+            return
+    legend.remove()
+    columns = max(int(figure.bbox.width / (box.width + 0.15 * figure.dpi)), 1)
+    figure.set_figheight(figure.get_figheight() + 0.15 * -(-len(legend.get_texts()) // columns))
+    figure.legend(loc="outside upper center", ncols=columns, fontsize=7, frameon=False)
 
 
 def _check_paths(path: Path, data: Path) -> None:
@@ -149,14 +156,7 @@ def save_paper_figure(
             axes.set_ylim(bottom=min_ber)
         if record.status != "complete":
             axes.set_title(f"Incomplete ({record.status})", fontsize="small")
-        legend = axes.legend(fontsize=7, handlelength=2.6, labelspacing=0.25, edgecolor="0.8")
-        if len(lines) > 8 or _covers_data(axes):
-            legend.remove()
-            longest = max(len(text.get_text()) for text in legend.get_texts())
-            columns = max(int(width_inches / (0.6 + 0.045 * longest)), 1)
-            depth = -(-len(legend.get_texts()) // columns)
-            figure.set_figheight(figure.get_figheight() + 0.15 * depth)
-            figure.legend(loc="outside upper center", ncols=columns, fontsize=7, frameon=False)
+        _add_legend(figure, axes)
         metadata = {"CreationDate": None, "Subject": _small_print(record)}
         figure.savefig(content := io.BytesIO(), format="pdf", metadata=metadata)
     write_atomically(path, content.getvalue())

@@ -40,7 +40,7 @@ class Pass:
 
     experiment: Experiment
     files: list[tuple[str, str, list[int]]]
-    """The path, digest and stamp of the channel's file and of the precoder's."""
+    """The path, digest and stamp of the channel's files and of the precoder's."""
     method_digests: dict[str, str]
     points: list[int] = field(default_factory=list)
 
@@ -153,8 +153,8 @@ def _check_pass(experiment: Experiment, plan: Plan) -> None:
 
 def _paths(experiment: Experiment) -> list[str]:
     own = files.split(experiment.precoder.method)
-    channel_file = experiment.channel.path if experiment.channel.model == "file" else None
-    return [path for path in (channel_file, own[0] if own else None) if path]
+    channel_files = experiment.channel.files if experiment.channel.model == "file" else []
+    return [*channel_files, *(own or ())[:1]]
 
 
 def _read_file(path: str) -> tuple[str, str, list[int]]:

@@ -64,13 +64,13 @@ def _display() -> Iterator[Callable[[Progress], None]]:
             yield draw
         return
 
-    began, due, waiting = time.monotonic(), 0.0, None
+    began, due, state = time.monotonic(), 0.0, object()
 
     def print_line(now: Progress) -> None:
-        nonlocal due, waiting
+        nonlocal due, state
         elapsed = time.monotonic() - began
-        if elapsed >= due or now.points_done == now.points or now.waiting != waiting:
-            waiting = now.waiting
+        if elapsed >= due or state != (now.fraction == 1, now.waiting):
+            state = now.fraction == 1, now.waiting
             due = elapsed + max(_LINE_S, elapsed / 20)  # a night's log stays short
             info(_status(now))
 

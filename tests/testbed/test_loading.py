@@ -108,8 +108,8 @@ def test_plot_draws_each_distinct_curve_on_the_given_axes(result):
     axes = figure.subplots(1, 2)[1]
     assert result.plot(ax=axes, labels={"matched": "Mine"}) is figure
     lines, labels = axes.get_legend_handles_labels()
-    assert labels == ["Mine, sign = 1", "zf", "Mine, sign = -1"]
-    assert lines[1].get_ydata().tolist() == [row["ber"] for row in result.rows[4::2]]
+    assert labels == ["Mine, sign = 1", "Mine, sign = -1", "zf"]
+    assert lines[2].get_ydata().tolist() == [row["ber"] for row in result.rows[4::2]]
     with pytest.raises(ValueError, match="did you mean 'matched'"):
         result.plot(labels={"match": "Mine"})
 

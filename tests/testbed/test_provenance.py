@@ -51,14 +51,14 @@ def test_an_edit_in_the_middle_of_a_large_file_is_seen_and_old_digests_still_mat
     path, size = tmp_path / "h.npy", (1 << 24) + 10
     with path.open("wb") as file:
         file.truncate(size)
-    stored = input_digests(str(path), "mf")
+    stored = input_digests([str(path)], "mf")
     released = {"h.npy": hashlib.sha256(b"%d" % size + bytes(1 << 24)).hexdigest()}
-    assert changed_input(stored, str(path), "mf") is None
-    assert changed_input(released, str(path), "mf") is None
+    assert changed_input(stored, [str(path)], "mf") is None
+    assert changed_input(released, [str(path)], "mf") is None
     with path.open("r+b") as file:
         file.seek(size // 2)
         file.write(b"!")
-    assert changed_input(stored, str(path), "mf") == "h.npy"
+    assert changed_input(stored, [str(path)], "mf") == "h.npy"
 
 
 def test_a_runs_digests_cover_helpers_without_running_them(tmp_path):
@@ -68,10 +68,10 @@ def test_a_runs_digests_cover_helpers_without_running_them(tmp_path):
     (tmp_path / "lab").mkdir()
     for name in ("lab/__init__", "lab/a", "lab/unused", "script"):
         (tmp_path / f"{name}.py").touch()
-    stored = input_digests(None, method := f"{tmp_path}/mine.py:f")
+    stored = input_digests([], method := f"{tmp_path}/mine.py:f")
     assert sorted(stored) == ["lab/__init__.py", "lab/a.py", "mine.py"]
     (tmp_path / "lab" / "a.py").write_text("x = 1")
-    assert changed_input(stored, None, method) == "lab/a.py"
+    assert changed_input(stored, [], method) == "lab/a.py"
 
 
 def test_a_resumed_run_names_both_versions_and_then_holds_the_whole_files_digest(tmp_path):

@@ -111,6 +111,18 @@ def test_a_changed_function_is_refused_and_two_of_one_name_are_told_apart(tmp_pa
     assert len({row["precoder.method"] for row in point_rows(both)}) == 2
 
 
+def test_a_changed_second_file_of_the_channel_is_refused(tmp_path):
+    real, imaginary = np.random.default_rng(1).normal(size=(2, 5, 1, 2, 8))
+    np.save(tmp_path / "re.npy", real)
+    np.save(tmp_path / "im.npy", imaginary)
+    channel = {"model": "file", "path": tmp_path / "re.npy", "imaginary": "im.npy"}
+    settings = SMALL | {"channel": channel | {"axes": "draw,tap,user,antenna"}}
+    swept(settings, tmp_path)
+    np.save(tmp_path / "im.npy", -imaginary)
+    with pytest.raises(ValueError, match=r"im\.npy has changed"):
+        swept(settings, tmp_path)
+
+
 def test_a_changed_helper_is_refused(tmp_path):
     (tmp_path / "mine.py").write_text("def f(c, s):\n    from utils import g\n    return g(c, s)")
     helper = "import numpy\ndef g(c, s): return numpy.full((len(s), c.shape[2]), {} + 1j)"
