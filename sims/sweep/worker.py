@@ -44,13 +44,16 @@ def main() -> None:
     from precoder.plugins import files, functions
     from sims.sweep.task import run_task
 
+    def mark(sign: bytes) -> None:
+        os.write(marks, sign)
+
     files.pin()
-    with contextlib.suppress(OSError, queue.Empty), on_compile(lambda _: os.write(marks, b"c")):
+    with contextlib.suppress(OSError, queue.Empty), on_compile(lambda _: mark(b"c")):
         while True:
             task, function = jobs.get(timeout=_IDLE_S)
             if function:
                 functions.receive(task["method"], function)
-            answer = run_task(task, on_block=lambda: os.write(marks, b"."))
+            answer = run_task(task, on_block=lambda: mark(b"."))
             answers.write(json.dumps(answer).encode() + b"\n")
             answers.flush()
     os._exit(0)
