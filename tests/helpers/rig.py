@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -125,16 +126,18 @@ class Command:
         """The supervisor's three children, by role."""
 
         def found():
-            children = psutil.Process(self.process.pid).children()
-            named = {r: child for child in children for r in ROLES if r in child.cmdline()}
+            named = {}
+            for child in psutil.Process(self.process.pid).children():
+                with contextlib.suppress(psutil.NoSuchProcess):  # `git` soon ends
+                    named |= {role: child for role in ROLES if role in child.cmdline()}
             return len(named) == 3 and named
 
         return until(found)
 
     @property
     def output(self):
-        self._log.seek(0)
-        return self._log.read()
+        # The command shares this file's position, so reading must not move it.
+        return os.pread(self._log.fileno(), 1 << 22, 0).decode(errors="replace")
 
     def ends(self, code, saying="", seconds=120):
         assert self.process.wait(seconds) == code, self.output
