@@ -26,7 +26,7 @@ from testbed.sweeping import grid, measure
 from testbed.system.folders import output_folder
 from testbed.system.terminal import info
 
-BLOCKS = {"slot-methods": 3000, "block-method": 120, "taps": 200, "constellations": 200}
+BLOCKS = {"slot-methods": 3000, "block-method": 120, "taps": 200, "constellations": 500}
 """The blocks for each part. The first three are sweeps, each in a folder of its name.
 
 Claim 3 needs the most, as a few rare blocks carry the errors at high SNR.
