@@ -41,7 +41,7 @@ def interval_note(estimate: Estimate, model: str, antennas: int, users: int) -> 
     needed = blocks_for_rare_channels(model, antennas, users)
     if estimate.note or not 0 < estimate.blocks < needed:
         return estimate.note
-    return f"rare bad channels may have been missed: use at least {needed} blocks"
+    return f"rare bad channels may have been missed: use at least {needed} blocks of new channels"
 
 
 def relative_width(estimate: Estimate) -> float:
