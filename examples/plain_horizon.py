@@ -38,7 +38,7 @@ def round_vector(x, candidates, columns, nu, Q, higher_terms):
         z -= J[j] * (signs[j] - x[j])
 
     tabu_until, loss, lowest, best_loss = np.zeros(len(x)), 0.0, 0.0, np.inf
-    for step in range(8 * len(candidates)):
+    for step in range(5 * len(candidates)):
         if (finer_loss := loss + higher_terms(columns @ (signs - x))) < best_loss - 1e-3:
             best, best_loss = signs.copy(), finer_loss
         lowest, cost = min(lowest, loss), 2 * (signs * z + J.diagonal())

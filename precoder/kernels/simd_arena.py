@@ -33,6 +33,7 @@ def pack(fields: Any) -> Ints:
     """The arena of a named tuple: a header with one word for each field, and then the arrays.
 
     Fields are annotated `int`, `float` or `Pointer`. All but integers become single precision.
+    A `Pointer` field holds an array, or a count of zeros.
     """
     kinds = type(fields).__annotations__.values()
     end, header, arrays = padded(2 * len(fields), _CACHE_LINE), [], []
@@ -43,8 +44,9 @@ def pack(fields: Any) -> Ints:
             header.append(np.float32(value).view(np.int32))
         else:
             header.append(end)
-            arrays.append((end, value))
-            end += padded(value.size, _CACHE_LINE)
+            if isinstance(value, np.ndarray):
+                arrays.append((end, value))
+            end += padded(value.size if isinstance(value, np.ndarray) else value, _CACHE_LINE)
     arena = aligned_zeros(end // 2).view(np.int64)
     arena[: len(header)] = header
     words = arena.view(np.float32)

@@ -16,8 +16,8 @@ _RATE, _PRIOR_SLOTS = 0.03, 4
 def _set_margins(w: Window, symbols: Ints, first: int, sent: int) -> None:
     """Write the loss of the window whose first slot has `symbols[first]`."""
     known = min(len(symbols) - first, w.vectors)
+    slot = user = 0
     for p in range(w.parts):
-        slot, user = (p >> 1) // w.users, (p >> 1) % w.users
         target = w.targets[min(sent + slot, w.taps - 1) * w.users + user]
         counted = target > 0 and sent + slot >= w.warmup_slots
         active = counted and slot < known
@@ -34,6 +34,9 @@ def _set_margins(w: Window, symbols: Ints, first: int, sent: int) -> None:
             w.target[r] = target + beta * w.gains[user] * margin[2]
             if w.multiplier[r] == 0:
                 w.multiplier[r] = w.usual_multipliers[user] * w.used[r]
+        user += p & 1  # counted, since a division would take as long as all the rest
+        if user == w.users:
+            slot, user = slot + 1, 0
 
 
 @kernel(

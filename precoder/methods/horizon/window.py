@@ -21,7 +21,7 @@ TILE_ROWS, TILE_COLUMNS = 4, 2 * NATIVE
 # `Window.state`: the logarithm of the loss's scale, its running mean, and the slots in that mean
 SCALE, MEAN_SCALE, AVERAGED = range(3)
 
-_FLIPS = 8
+_FLIPS = 5
 """Steps of the search for each candidate."""
 
 
@@ -36,7 +36,7 @@ class Window(NamedTuple):
     reach: int  # the parts that one vector reaches, 2 K L
     pairs: int
     candidates: int  # the entries that the search may flip
-    flips: int
+    flips: int  # its steps
     warmup_slots: int
     width: int  # the strides of arrays whose last axis is the entries,
     depth: int  # the reach,
@@ -142,8 +142,8 @@ def allocate(model: Model, warmup_slots: int) -> Ints:
     inverse = model.inverse.T
     inverse = np.where(abs(inverse) > 1e-12 * abs(inverse).max(), inverse, 0)  # no slow denormals
 
-    def zeros(size: int, names: str) -> dict[str, Floats]:
-        return dict.fromkeys(names.split(), np.zeros(size))
+    def zeros(size: int, names: str) -> dict[str, int]:
+        return dict.fromkeys(names.split(), size)
 
     # A tile of vectors reads and writes parts beyond the window's last.
     room = span + TILE_ROWS * 2 * users + depth
@@ -184,7 +184,7 @@ def allocate(model: Model, warmup_slots: int) -> Ints:
         user_steps=_padded(model.user_steps.repeat(2)[None], span),
         later_response=_padded(model.later_response.repeat(2)[None], span),
         first_slot=np.arange(span) < 2 * users,
-        state=np.zeros(3),
+        state=3,
         **zeros(pairs * span, "own other target used multiplier exponent"),
         **zeros(room, "quadratic isi received dual descent curvature cross residual step"),
         **zeros(padded(vectors, TILE_ROWS) * width, "signal gradient product"),
