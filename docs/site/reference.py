@@ -143,7 +143,7 @@ def _call(name: str, thing: Any) -> str:
         p for p in inspect.signature(thing).parameters.values() if p.name not in ("self", "cls")
     ]
     text = f"{name}{inspect.Signature([p.replace(annotation=p.empty) for p in given])}"
-    return "```python\n" + textwrap.fill(text, 80, subsequent_indent="    ") + "\n```"
+    return "```text\n" + textwrap.fill(text, 80, subsequent_indent="    ") + "\n```"
 
 
 def _class_members(name: str, cls: type) -> Iterator[str]:
