@@ -45,9 +45,9 @@ def _store(folder: Path, result: Result) -> None:
 
 
 def _inputs(config: Config) -> tuple[Any, ...]:
-    """The channel's file, then the settings that may name the user's code."""
+    """The channel's files, then the settings that may name the user's code."""
     backend = config.radio.backend
-    return config.channel.path, config.precoder.method, *([backend] if ":" in backend else [])
+    return config.channel.files, config.precoder.method, *([backend] if ":" in backend else [])
 
 
 def _check_resumable(folder: Path, config: Config, record: bool) -> None:

@@ -1,8 +1,6 @@
 """M-PSK: symbol d is exp(j pi (2d + 1) / M), and its decision region is a sector."""
 
-import pkgutil
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -99,9 +97,3 @@ class _FineBit:
         terms[near] = owens_t(self._distance[near] * per_deviation, self._cotangent[near])
         flipped = 2 * (terms[::2].sum(axis=0) - terms[1::2].sum(axis=0))
         return np.asarray(np.where(self._right, flipped, 1 - flipped))
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("modulate", "safety_margin"):
-        raise AttributeError(name)
-    return pkgutil.resolve_name(f"precoder:{name}")

@@ -80,6 +80,16 @@ def _exact(
     return link.constellation.expected_errors(values, symbols, snrs_db, table)
 
 
+def _exact_by_row(
+    experiment: Experiment, clean: Complex, payload: Ints, snrs_db: set[float]
+) -> dict[float, Floats]:
+    """Expected wrong bits [row, user] by SNR, where each sample is decided alone."""
+    found = experiment.link.constellation.expected_errors(
+        clean.reshape(1, -1), payload.reshape(1, -1), [*snrs_db], np.ones((len(snrs_db), 1))
+    )
+    return dict(zip(snrs_db, found.reshape(-1, *payload.shape), strict=True))
+
+
 def measure_block(
     experiment: Experiment,
     simulator: Simulator,
@@ -98,10 +108,16 @@ def measure_block(
     payload, noise = experiment.payload(block), simulator.noise(block)[simulator.lead_in :]
     jobs = list(zip(scores, warmups or [experiment.link.warmup_slots] * len(scores), strict=True))
     scorers = {warmup: experiment.with_warmup(warmup) for warmup in {w for _, w in jobs}}
-    expected = {}
+    expected, by_row = {}, {}
+    if len(scorers) > 1 and not needs_whole_block(experiment):  # they differ only in their sums
+        by_row = _exact_by_row(experiment, clean, payload, {db for db, exact in scores if exact})
     for warmup, scorer in scorers.items():
         snrs_db = [db for (db, exact), own in jobs if exact and own == warmup]
-        expected[warmup] = iter(_exact(scorer, clean, noise, payload, snrs_db))
+        expected[warmup] = iter(
+            [by_row[db][warmup:].sum(axis=0) for db in snrs_db]
+            if by_row
+            else _exact(scorer, clean, noise, payload, snrs_db)
+        )
     errors = [
         next(expected[warmup])
         if exact

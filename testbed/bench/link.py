@@ -15,14 +15,14 @@ _BLOCKS = 400
 _ROUNDS = 5
 
 
-def _bare_rate() -> float:
-    """Slots a second of `precode` alone, on the link's own draws."""
+def _bare_rate(method: str = "max-sum-min") -> float:
+    """Slots a second of `precode` alone, on the link's own channels."""
     experiment = Experiment()
     simulator = experiment.simulator()
     blocks = [(simulator.known_taps(b), experiment.payload(b)) for b in range(_BLOCKS // 3)]
-    precode(*blocks[0])
+    precode(*blocks[0], method)
     since = time.perf_counter()
-    slots = sum(len(precode(taps, symbols)) for taps, symbols in blocks)
+    slots = sum(len(precode(taps, symbols, method)) for taps, symbols in blocks)
     return slots / (time.perf_counter() - since)
 
 
@@ -38,17 +38,20 @@ def _rate(runs: list[Watched]) -> float:
 
 def run() -> Iterator[Row]:
     usual = {"link.blocks": _BLOCKS}
-    bare, plain, batched, recorded, plotted = [], [], [], [], []
+    bare, plain, batched, recorded, plotted, horizon = [], [], [], [], [], []
     for _ in range(_ROUNDS):
         bare.append(_bare_rate())
         plain.append(watched_run(usual))
         batched.append(watched_run(usual | {"wire.batch": 64}))
         recorded.append(watched_run(usual, "--record"))
         plotted.append(watched_run(usual, "--plot"))
+        carried = watched_run(usual | {"precoder.method": "horizon"}).rate
+        horizon.append(carried / _bare_rate("horizon"))
     bare_rate, rate = statistics.median(bare), _rate(plain)
     yield Row("bare precode, max-sum-min", bare_rate, "slots/s")
     yield Row("link, one slot a message", rate, "slots/s")
-    yield Row("link over bare precode", rate / bare_rate, "x", at_least=0.5)
+    yield Row("link over bare precode", rate / bare_rate, "x", at_least=0.6)
+    yield Row("link over bare precode, horizon", statistics.median(horizon), "x", at_least=0.6)
     yield Row("link over bare precode, 64 slots a message", _rate(batched) / bare_rate, "x")
     yield Row("rate with --record over rate without", _rate(recorded) / rate, "x", at_least=0.8)
     yield Row("rate with --plot over rate without", _rate(plotted) / rate, "x")
@@ -56,7 +59,7 @@ def run() -> Iterator[Row]:
     stages = watched_run(usual | {"precoder.method": "max-sum-min"}, "tdl-c").result["timing"]
     holds = {role: times["max_slots_per_second"] for role, times in stages["stages"].items()}
     ratio = holds["driver"] / holds["precoder"]
-    yield Row("driver's rate over precoder's: tdl-c, pilots, all flaws", ratio, "x", at_least=1)
+    yield Row("driver's rate over precoder's, preset tdl-c", ratio, "x", at_least=1)
 
     first_slot_s = statistics.median(run.first_slot_s for run in plain)
     yield Row("onebit run to its first counted slot", first_slot_s, "s", at_most=3)
