@@ -111,17 +111,13 @@ def method_digests(method: str) -> dict[str, str]:
     return {name: hashlib.sha256(code).hexdigest() for name, code in code_of(method).items()}
 
 
-def _listed(paths: Sequence[str] | str | None) -> Sequence[str]:
-    return [paths] if isinstance(paths, str) else paths or []
-
-
-def input_digests(channel_files: Sequence[str] | str | None, *code: str) -> dict[str, str]:
+def input_digests(channel_files: Sequence[str], *code: str) -> dict[str, str]:
     """Digests of those of a run's files that this host has, by file name.
 
     `code` has the method's name, and any other setting that may be `FILE.py:NAME`.
     """
     digests = {}
-    for path in _listed(channel_files):
+    for path in channel_files:
         with contextlib.suppress(OSError):
             digests[Path(path).name] = file_digest(path)
     for name in code:
@@ -132,10 +128,10 @@ def input_digests(channel_files: Sequence[str] | str | None, *code: str) -> dict
 
 
 def changed_input(
-    stored: Mapping[str, str], channel_files: Sequence[str] | str | None, *code: str
+    stored: Mapping[str, str], channel_files: Sequence[str], *code: str
 ) -> str | None:
     """The name of a file that differs from what `input_digests` once gave, if there is one."""
-    named = filter(None, [*_listed(channel_files), *(name.rpartition(":")[0] for name in code)])
+    named = filter(None, [*channel_files, *(name.rpartition(":")[0] for name in code)])
     paths = {Path(path).name: path for path in named}
     for name, digest in input_digests(channel_files, *code).items():
         differs = stored.get(name, digest) != digest

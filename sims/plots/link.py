@@ -11,7 +11,6 @@ from matplotlib.ticker import MaxNLocator
 
 from precoder.arrays import Complex, Ints, Samples
 from precoder.constellations.base import Constellation
-from precoder.constellations.registry import find_constellation
 from sims.metrics.tally import Estimate
 from sims.plots.curves import Curve, draw_curves
 from sims.plots.style import literal, method_label, method_style, new_figure
@@ -23,7 +22,7 @@ def draw_constellation(
     axes: Axes,
     samples: Samples | Complex,
     symbols: Ints,
-    constellation: Constellation | int,
+    constellation: Constellation,
     method: str,
     reach: float,
     centre: complex = 0,
@@ -33,8 +32,6 @@ def draw_constellation(
 
     The square is multiplied by `scale` and moved to `centre`. A symbol error is a black cross.
     """
-    if isinstance(constellation, int):
-        constellation = find_constellation("psk", constellation)
     ends = centre + scale * constellation.boundaries(reach)
     edges = list(np.stack([ends.real, ends.imag], axis=-1))
     axes.add_collection(LineCollection(edges, colors="0.45", linewidths=0.5, zorder=3))
