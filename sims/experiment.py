@@ -32,7 +32,7 @@ class Experiment(Settings):
     """What the link and a sweep point share. Building one opens no file and runs no user code."""
 
     format: Count = Field(default=CONFIG_FORMAT, ge=1, le=CONFIG_FORMAT)
-    """The version of the config format. Format 1 keeps the first release's timing and windows."""
+    """The version of the config format. Format 1 keeps the old timing and stopping rules."""
     seed: Count = Field(default=1, ge=0, lt=2**63)
     """Decides every channel, payload and noise realisation."""
     link: LinkSettings = LinkSettings()

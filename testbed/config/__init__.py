@@ -48,8 +48,9 @@ class Config(Experiment):
         """This config, with the format of the results in `folder` unless it names one itself."""
         if folder and "format" not in self.model_fields_set:
             for stored in (folder / "config.toml", *folder.glob("*/config.toml")):
-                if stored.is_file() and (found := read_toml(stored)[0].get("format")) == 1:
-                    return self.with_values({"format": found})
+                with contextlib.suppress(ValueError):  # not ours, so the folder is refused later
+                    if stored.is_file() and read_toml(stored)[0].get("format") == 1:
+                        return self.with_values({"format": 1})
         return self
 
     def flat(self) -> dict[str, Any]:
