@@ -136,7 +136,9 @@ class Experiment(Settings):
         """The method's options. One config serves many methods, so each gets what it can use."""
         link, chosen, method = self.link, self.precoder, find_method(self.precoder.method)
         snr_db = chosen.design_snr_db
-        if isinstance(snr_db, str) or (snr_db is None and method.snr == "needed"):
+        # Without the SNR, a method would spend its power on a weak user whom it cannot help.
+        wanted = method.snr == "needed" or (self.format > 1 and self.channel.has_unequal_users)
+        if isinstance(snr_db, str) or (snr_db is None and wanted):
             snr_db = link.snr_db
         offered = {"lookahead": chosen.lookahead, **(chosen.options or {})}
         own = {key: v for key, v in offered.items() if key in method.options and v is not None}

@@ -108,8 +108,8 @@ class PrecoderSettings(Settings):
     lookahead: Count | None = Field(default=None, ge=0, le=limits.MAX_TAPS)
     """Symbols of look-ahead for `horizon`, chosen from the channel if unset. Others ignore it."""
     design_snr_db: Decibels | Literal["link"] | None = None
-    """The SNR that a method designs for: a number, or `"link"` for `link.snr_db`. If unset, methods
-    that need an SNR get the link's, and the others get none."""
+    """The SNR that a method designs for: a number, or `"link"` for `link.snr_db`. If unset, it is
+    the link's for methods that need one, and for `horizon` and `anneal` if users' powers differ."""
     options: dict[str, Any] | None = None
     """A method's own options, or keyword arguments of your function, as `{ reg = 0.1 }`. Each is
     also a key, `precoder.options.reg`. In a sweep, a method gets those that it has."""

@@ -91,6 +91,6 @@ _WEAK_LAST = (
 )
 
 # The windows gave the lowest BER, or nearly, on the 3GPP profiles and on ray-traced channels.
-PASSIVE = _method("passive", TapWindow(3, 25), (0, _WEAK_FIRST))
+PASSIVE = _method("passive", TapWindow(3, 20), (0, _WEAK_FIRST))
 MAX_MIN = _method("max-min", TapWindow(3, WEAK_TAP_DB), (-1, _WEAK_LAST))
 MAX_SUM_MIN = _method("max-sum-min", TapWindow(12.5, 20))

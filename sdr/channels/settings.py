@@ -154,3 +154,9 @@ class ChannelSettings(Settings):
             return []
         folder, names = os.path.dirname(self.path), filter(None, (self.delays, self.imaginary))
         return [self.path, *filter(os.path.isfile, (os.path.join(folder, name) for name in names))]
+
+    @property
+    def has_unequal_users(self) -> bool:
+        """Whether the users' mean powers may differ."""
+        as_stored = self.model == "file" and self.normalise != "user"
+        return as_stored or len(set(self.path_loss_db or [0])) > 1

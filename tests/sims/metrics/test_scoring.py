@@ -101,3 +101,10 @@ def test_a_lost_slot_takes_its_ofdm_symbol_out_of_the_counts():
     counts = counter.counts()
     assert (counts["total"]["bits"], counts["total"]["bit_errors"]) == (2 * 40 * 4 * 2, 0)
     assert (counts["slots"]["lost"], counts["total"]["ber_if_lost_wrong"]) == (1, 1 / 3)
+
+
+@pytest.mark.parametrize("method", ["horizon", "anneal"])
+def test_by_default_a_hopeless_user_does_not_spoil_the_others(method):
+    settings = {"precoder.method": method, "link.slots_per_block": 64, "link.warmup_slots": 2}
+    settings |= {"channel.path_loss_db": [0, 0, 0, 25], "link.snr_db": 10}
+    assert ber(settings, 10, blocks=2) < 0.85 * ber(settings | {"format": 1}, 10, blocks=2)
