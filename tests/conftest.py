@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -7,12 +8,15 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 # The tests start hundreds of Python processes, and each would compile our modules again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
+# Collecting tests makes a million objects that live to the end. Do not search them for garbage.
+gc.disable()
 
 import forks  # noqa: E402  (it notes the environment, so it comes after the lines above)
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 forks.install()
+forks.allow_quick_plots()
 
 settings.register_profile(
     "seeded",
@@ -42,6 +46,18 @@ def real_start(monkeypatch):
     monkeypatch.setenv("NO_FORK_SERVER", "1")
 
 
+@pytest.fixture(autouse=True)
+def quick_plots(request, monkeypatch):
+    """Only the tests that are about plots spend time on their layout."""
+    if "plots" not in request.path.parts and "for_a_paper" not in request.node.name:
+        monkeypatch.setenv(forks.QUICK_PLOTS, "1")
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    gc.enable()
+
+
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
     """Fill the kernels' cache while the workers collect tests, or each would compile them all."""
@@ -52,5 +68,6 @@ def pytest_xdist_setupnodes():
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_node_collection_finished():
+    gc.enable()  # this process collects no tests
     for compiler in compilers:
         compiler.wait(600)

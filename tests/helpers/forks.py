@@ -39,6 +39,7 @@ MAY_FORK = "# This script does not depend on what has been imported.\n"
 # Variables that no import reads, and one that importing threadpoolctl sets.
 FREE = ("PYTEST_", "ONEBIT_", "PYTHONPATH", "PATH", "TERM", "COLUMNS", "LINES", "KMP_DUPLICATE")
 LIBRARIES = ("highspy", "h5py", "scipy.io", "sigmf", "rich.live", "rich.progress")
+QUICK_PLOTS = "PYTEST_QUICK_PLOTS"
 
 _NAME = "fork-server"
 _PR_SET_NAME, _PR_SET_CHILD_SUBREAPER = 15, 36
@@ -53,6 +54,17 @@ def install():
     if sys.platform == "linux" and not os.environ.get("NO_FORK_SERVER"):
         subprocess.Popen._execute_child = _fork_or_execute
         psutil.Process.children = _children_but_servers
+
+
+def allow_quick_plots():
+    """Let QUICK_PLOTS in the environment turn off automatic layout, which is most of a plot's time.
+
+    The plots are still drawn and saved. A process that starts in the ordinary way lays them out.
+    """
+    from matplotlib.figure import Figure
+
+    engine_of = Figure.get_layout_engine
+    Figure.get_layout_engine = lambda self: None if QUICK_PLOTS in os.environ else engine_of(self)
 
 
 def _children_but_servers(process, recursive=False):
@@ -156,9 +168,12 @@ def _start_server():
 
 def serve(descriptor):
     _become_server(descriptor)
+    gc.disable()
     _import_everything()
     install()
+    allow_quick_plots()
     gc.freeze()
+    gc.enable()
     _serve(socket.socket(fileno=descriptor))
 
 
@@ -197,6 +212,10 @@ def _import_everything():
     figure = Figure((1, 1))
     figure.text(0, 0, "$10^{-1}$")
     figure.savefig(io.BytesIO(), format="png")
+    # Numba compiles its own runtime before it loads the first kernel.
+    from numba.core import registry, runtime
+
+    runtime.rtsys.initialize(registry.cpu_target.target_context)
 
 
 def _serve(line):

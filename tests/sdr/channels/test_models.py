@@ -169,7 +169,8 @@ def test_pilot_noise_is_one_over_the_snr_and_leaves_the_channel_alone():
     [
         ({"model": "tdl-c", "timing": 0, "known_taps": "All"}, slice(0, 16)),
         ({"model": "tdl-c", "timing": 3, "known_taps": 2}, slice(3, 5)),
-        ({"tap_powers_db": [-10, 0, -11]}, slice(1, 3)),
+        ({"tap_powers_db": [-10, 0, -11]}, slice(0, 3)),
+        ({"tap_powers_db": [-15, 0, -11]}, slice(1, 3)),
         ({"tap_powers_db": [0, -6, -12, -18]}, slice(0, 4)),
         ({"tap_powers_db": [0, -6, -30]}, slice(0, 2)),
     ],

@@ -230,9 +230,37 @@ def test_resume_refuses_a_changed_precoder_file(start, tmp_path, out):
     start("run", out, **settings).ends(2, "own.py has changed")
 
 
+# Words from each row of docs/faults.md, and its tests.
+IN_THE_MANUAL = {
+    "starts late": "roles_start_in_any_order_and_late slow_receiver_holds_the_others_back",
+    "suspended": "whole_run_suspended",
+    "started twice": "role_started_twice peer_without_a_key",
+    "Two runs": "two_runs_at_once",
+    "home folder": "read_only_install_and_home",
+    "output pipe": "closed_output_pipe",
+    "Malformed": "malformed_repeated_and_foreign_messages",
+    "cut briefly": "cable_cut_briefly",
+    "SIGTERM": "ctrl_c ctrl_c_while_the_roles_start sigterm",
+    "Every process": "everything_killed_then_resumed",
+    "is killed": "role_killed role_killed_without_a_supervisor supervisor_killed",
+    "freezes": "role_frozen cable_cut_for_good",
+    "never starts": "role_never_starts",
+    "differ": "role_with_different_settings other_protocol_version",
+    "Your precoder": "own_precoder_misbehaves",
+    "port is in use": "port_in_use",
+    "out of order": "slot_out_of_place",
+    "last messages": "last_messages_lost",
+    "disk fills": "full_disk",
+    "output folder": "read_only_output_folder",
+}
+
+
 def test_each_fault_in_the_manual_has_its_test():
     tests = Path(__file__).parents[2]
-    named = set(re.findall(r"`(test_\w+)`", (tests.parent / "docs" / "faults.md").read_text()))
+    page = (tests.parent / "docs" / "faults.md").read_text()
+    faults = set(re.findall(r"^\| (.+?) \|", page, re.MULTILINE)) - {"Fault", "---"}
+    assert len(faults) > 20
+    assert [fault for fault in faults if not any(words in fault for words in IN_THE_MANUAL)] == []
     source = "".join(path.read_text() for path in tests.rglob("test_*.py"))
-    assert len(named) > 20
-    assert named <= set(re.findall(r"def (test_\w+)", source))
+    named = set(" ".join(IN_THE_MANUAL.values()).split())
+    assert named <= set(re.findall(r"def test_(\w+)", source))

@@ -60,6 +60,7 @@ def test_default_run_gives_the_counts_and_every_file(tmp_path, real_start):
 def test_ber_agrees_with_the_reference(out, no_plots, method, snr_db):
     blocks = 100 if REFERENCE[method][snr_db][0] > 1e-3 else 200
     overrides = {"precoder.method": method, "link.snr_db": snr_db, "link.blocks": blocks}
+    overrides["wire.batch"] = 64  # quicker, and the next test shows that it changes no count
     total = testbed.run(overrides=overrides, out=out)["total"]
     reference, reference_error = REFERENCE[method][snr_db]
     error = (total["ci95"][1] - total["ci95"][0]) / 4
@@ -109,7 +110,7 @@ def test_roles_meet_over_tcp(start, out):
 
 
 def test_slow_receiver_holds_the_others_back(start, out):
-    settings = SMALL | {"link__blocks": 3000, "link__slots_per_block": 20}
+    settings = SMALL | {"link__blocks": 600, "link__slots_per_block": 100}
     run = start("run", out, **settings)
     receiver = run.roles()["receiver"]
     under_way(out)
