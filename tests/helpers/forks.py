@@ -16,6 +16,7 @@ A process starts in the ordinary way:
 import atexit
 import contextlib
 import ctypes
+import functools
 import gc
 import importlib
 import inspect
@@ -38,7 +39,11 @@ MODULES = ("testbed", "testbed.roles", "sims.sweep.worker", "testbed.reports.liv
 MAY_FORK = "# This script does not depend on what has been imported.\n"
 # Variables that no import reads, and one that importing threadpoolctl sets.
 FREE = ("PYTEST_", "ONEBIT_", "PYTHONPATH", "PATH", "TERM", "COLUMNS", "LINES", "KMP_DUPLICATE")
-LIBRARIES = ("highspy", "h5py", "scipy.io", "sigmf", "rich.live", "rich.progress")
+# What the product imports late.
+LIBRARIES = (
+    *("highspy", "h5py", "sigmf", "rich.live", "rich.progress", "numba.np.arrayobj"),
+    *("scipy.fft", "scipy.interpolate", "scipy.io", "scipy.linalg", "scipy.special"),
+)
 QUICK_PLOTS = "PYTEST_QUICK_PLOTS"
 
 _NAME = "fork-server"
@@ -57,12 +62,23 @@ def install():
 
 
 def allow_quick_plots():
-    """Let QUICK_PLOTS in the environment turn off automatic layout, which is most of a plot's time.
+    """Let QUICK_PLOTS in the environment turn off the two slowest parts of saving a plot.
 
-    The plots are still drawn and saved. A process that starts in the ordinary way lays them out.
+    They are automatic layout and TrueType fonts in a PDF. The plots are still drawn and saved, and
+    a process that starts in the ordinary way does both.
     """
+    import matplotlib
+    from matplotlib.backends.backend_pdf import FigureCanvasPdf
     from matplotlib.figure import Figure
 
+    print_pdf = FigureCanvasPdf.print_pdf
+
+    @functools.wraps(print_pdf)
+    def print_quickly(*arguments, **options):
+        with matplotlib.rc_context({"pdf.fonttype": 3} if QUICK_PLOTS in os.environ else {}):
+            print_pdf(*arguments, **options)
+
+    FigureCanvasPdf.print_pdf = print_quickly
     engine_of = Figure.get_layout_engine
     Figure.get_layout_engine = lambda self: None if QUICK_PLOTS in os.environ else engine_of(self)
 
@@ -216,6 +232,10 @@ def _import_everything():
     from numba.core import registry, runtime
 
     runtime.rtsys.initialize(registry.cpu_target.target_context)
+    from sims import provenance
+
+    provenance.own_version()  # each of these is remembered
+    provenance.own_source_digest()
 
 
 def _serve(line):

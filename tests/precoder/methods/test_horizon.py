@@ -41,7 +41,7 @@ def test_symbols_beyond_the_lookahead_change_no_earlier_output(lookahead, delay,
         if delay <= 2:  # and the look-ahead is really used
             other = horizon(channel, changed, lookahead=lookahead)
             unchanged += np.array_equal(other[cut - delay], sent[cut - delay])
-    assert unchanged <= (3 if antennas == 12 else 0)  # 24 signs can stay the best by chance
+    assert unchanged <= (1 if antennas == 12 else 0)  # 24 signs can stay the best by chance
 
 
 @given(st.lists(st.integers(0, 20), max_size=8), st.integers(0, 24), st.integers(1, 4))

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pty
+import sys
 import time
 
 import psutil
@@ -168,7 +169,8 @@ def test_pacing_holds_the_rate_and_names_the_stage_that_cannot(tmp_path, no_plot
 
 
 def test_live_plot_without_a_screen_goes_to_a_file(start, out):
-    options = {"env": os.environ | {"MPLBACKEND": "agg"}}
+    screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
+    options = {"env": os.environ | {"MPLBACKEND": "agg"}} if screen else {}
     run = start("run", out, "--plot", options=options, **BRIEF | {"link__blocks": 100_000})
     until(lambda: (out / "live.png").exists(), 150)
     processes = psutil.Process(run.process.pid).children()
