@@ -13,10 +13,11 @@ gc.disable()
 
 import forks  # noqa: E402  (it notes the environment, so it comes after the lines above)
 import pytest  # noqa: E402
+import quick_plots  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 forks.install()
-forks.allow_quick_plots()
+quick_plots.install()
 
 settings.register_profile(
     "seeded",
@@ -47,10 +48,10 @@ def real_start(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def quick_plots(request, monkeypatch):
+def plots_saved_quickly(request, monkeypatch):
     """Only the tests that are about plots spend time on their layout."""
     if "plots" not in request.path.parts and "for_a_paper" not in request.node.name:
-        monkeypatch.setenv(forks.QUICK_PLOTS, "1")
+        monkeypatch.setenv(quick_plots.VARIABLE, "1")
 
 
 def pytest_collection_finish():

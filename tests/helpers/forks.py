@@ -16,7 +16,6 @@ A process starts in the ordinary way:
 import atexit
 import contextlib
 import ctypes
-import functools
 import gc
 import importlib
 import inspect
@@ -34,6 +33,7 @@ import types
 from pathlib import Path
 
 import psutil
+import quick_plots
 
 MODULES = ("testbed", "testbed.roles", "sims.sweep.worker", "testbed.reports.live_plot")
 MAY_FORK = "# This script does not depend on what has been imported.\n"
@@ -44,7 +44,6 @@ LIBRARIES = (
     *("highspy", "h5py", "sigmf", "rich.live", "rich.progress", "numba.np.arrayobj"),
     *("scipy.fft", "scipy.interpolate", "scipy.io", "scipy.linalg", "scipy.special"),
 )
-QUICK_PLOTS = "PYTEST_QUICK_PLOTS"
 
 _NAME = "fork-server"
 _PR_SET_NAME, _PR_SET_CHILD_SUBREAPER = 15, 36
@@ -59,28 +58,6 @@ def install():
     if sys.platform == "linux" and not os.environ.get("NO_FORK_SERVER"):
         subprocess.Popen._execute_child = _fork_or_execute
         psutil.Process.children = _children_but_servers
-
-
-def allow_quick_plots():
-    """Let QUICK_PLOTS in the environment turn off the two slowest parts of saving a plot.
-
-    They are automatic layout and TrueType fonts in a PDF. The plots are still drawn and saved, and
-    a process that starts in the ordinary way does both.
-    """
-    import matplotlib
-    from matplotlib.backends.backend_pdf import FigureCanvasPdf
-    from matplotlib.figure import Figure
-
-    print_pdf = FigureCanvasPdf.print_pdf
-
-    @functools.wraps(print_pdf)
-    def print_quickly(*arguments, **options):
-        with matplotlib.rc_context({"pdf.fonttype": 3} if QUICK_PLOTS in os.environ else {}):
-            print_pdf(*arguments, **options)
-
-    FigureCanvasPdf.print_pdf = print_quickly
-    engine_of = Figure.get_layout_engine
-    Figure.get_layout_engine = lambda self: None if QUICK_PLOTS in os.environ else engine_of(self)
 
 
 def _children_but_servers(process, recursive=False):
@@ -187,7 +164,7 @@ def serve(descriptor):
     gc.disable()
     _import_everything()
     install()
-    allow_quick_plots()
+    quick_plots.install()
     gc.freeze()
     gc.enable()
     _serve(socket.socket(fileno=descriptor))
