@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite.binding import get_host_cpu_name
 from numba.core import caching, compiler
-from numba.core.runtime import rtsys
+from numba.core.runtime.nrt import rtsys
 
 from precoder.kernels import notice, pipeline
 
