@@ -56,7 +56,7 @@ soak: $(VENV)/.has-base ## Carry ten million slots with random pauses in each ro
 	@$(ONEBIT) bench soak
 
 test: $(VENV)/.has-dev ## Run the tests
-	$(BIN)/pytest -q -n 5 --dist worksteal $(ARGS)
+	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.has-dev ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

@@ -100,7 +100,7 @@ class Margins:
 
     def of(self, received: Signal) -> Real:
         """B y."""
-        return (self._weights * received).real - self._offsets * self.gains(received)
+        return np.asarray((self._weights * received).real - self._offsets * self.gains(received))
 
     def adjoint(self, multipliers: Real) -> Signal:
         """B^T lambda."""
@@ -173,7 +173,7 @@ class Relaxation:
         """The inverse of the linear step's weights on the received values."""
         margins = self._margins
         extra = (1 / margins.along_gain - 1) * margins.gains(values)
-        return self._ridge * (values + margins.points * extra)
+        return np.asarray(self._ridge * (values + margins.points * extra))
 
     def _solver(self) -> Callable[[Signal], Signal]:
         """The inverse of A A^H + `_spread`: the operator's, with one correction for each gain."""

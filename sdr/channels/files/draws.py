@@ -148,7 +148,7 @@ class Draws:
 
     def _refuse(self, wrong: Bits, start: int, what: str) -> None:
         if wrong.any():
-            draw, tap, user, antenna = np.unravel_index(np.argmax(wrong), wrong.shape)
+            draw, tap, user, antenna = map(int, np.unravel_index(np.argmax(wrong), wrong.shape))
             raise ValueError(
                 f"{self.path}: it has {what} at draw {start + draw}, {self.kind} {tap}, user "
                 f"{self._chosen[0][user]}, antenna {self._chosen[1][antenna]} (counting from 0). "
