@@ -2,10 +2,9 @@
 
 import functools
 import math
+import statistics
 import tracemalloc
 from collections.abc import Callable, Iterator
-
-import numpy as np
 
 from precoder import Ofdm, precode
 from sdr.seeds import block_rng
@@ -33,8 +32,10 @@ def _job(method: str, block: int, fft_size: int | None) -> Callable[[], object]:
     )
 
 
-def _mean_seconds(method: str, fft_size: int | None, blocks: int) -> float:
-    return float(np.mean([seconds(_job(method, block, fft_size)) for block in range(blocks)]))
+def _mean_seconds(cases: list[tuple[str, int | None]], blocks: int) -> list[float]:
+    """The cases (method, FFT size) take turns, so that the machine's drift affects all alike."""
+    times = [[seconds(_job(name, block, size)) for name, size in cases] for block in range(blocks)]
+    return [statistics.fmean(column) for column in zip(*times, strict=True)]
 
 
 def _peak_bytes(fft_size: int) -> int:
@@ -51,7 +52,7 @@ def run() -> Iterator[Row]:
     for method in ("anneal", "squid"):
         _job(method, 0, None)()  # compiles
     for name, fft_size, blocks in (("OFDM", _USUAL_FFT, 3), ("single carrier", None, 20)):
-        ours, theirs = (_mean_seconds(method, fft_size, blocks) for method in ("anneal", "squid"))
+        ours, theirs = _mean_seconds([("anneal", fft_size), ("squid", fft_size)], blocks)
         yield Row(
             f"anneal, 16-QAM, {name}: time over squid's",
             ours / theirs,
@@ -60,7 +61,7 @@ def run() -> Iterator[Row]:
             detail=f"{ours * 1e3:.0f} and {theirs * 1e3:.0f} ms a block",
         )
     sizes, ratio = f"FFT {_SMALL_FFT} to {_LARGE_FFT:,}", _LARGE_FFT / _SMALL_FFT
-    small, large = _mean_seconds("anneal", _SMALL_FFT, 3), _mean_seconds("anneal", _LARGE_FFT, 2)
+    small, large = _mean_seconds([("anneal", _SMALL_FFT), ("anneal", _LARGE_FFT)], 3)
     yield Row(
         f"anneal, {sizes}: time over F log F",
         large / small / (ratio * math.log(_LARGE_FFT) / math.log(_SMALL_FFT)),
