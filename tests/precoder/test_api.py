@@ -89,7 +89,9 @@ def test_a_reused_symbol_buffer_does_not_change_the_bits():
 
 @pytest.mark.parametrize("batch", [1, 2, 100])
 @pytest.mark.parametrize("slots", [1, 2, None])
-def test_packed_slots_hold_the_bits_of_precode(batch, slots):
-    packed = b"".join(packed_slots(SlotPrecoder(CHANNEL), SYMBOLS[:slots], batch))
-    np.testing.assert_array_equal(unpack(packed, 5), precode(CHANNEL, SYMBOLS[:slots]))
+@pytest.mark.parametrize("method", ["max-sum-min", "horizon"])
+def test_packed_slots_hold_the_bits_of_precode(method, batch, slots):
+    symbols = np.tile(SYMBOLS, (7, 1))[:slots]
+    packed = b"".join(packed_slots(SlotPrecoder(CHANNEL, method), symbols, batch))
+    np.testing.assert_array_equal(unpack(packed, 5), precode(CHANNEL, symbols, method))
     assert not any(byte & 0b111111 for byte in packed[1::2])  # the spare bits

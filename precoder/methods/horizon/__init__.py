@@ -5,6 +5,7 @@ docs/horizon.md explains the method, and examples/plain_horizon.py is the same i
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -57,6 +58,16 @@ class Horizon:
             advance(self._arena, symbols[first:], self._sent + first, bits[first : first + most])
         self._sent, self._waiting = self._sent + ready, symbols[ready:]
         return bits
+
+    def each_packed(self, symbols: Ints) -> Iterator[bytes]:
+        """A `push` for each slot in turn, packed, with as little Python as there can be."""
+        symbols = np.ascontiguousarray(np.concatenate((self._waiting, symbols)))
+        ready, known = max(len(symbols) - self._lookahead, 0), self._lookahead + 1
+        bits = np.empty((1, self._entries), bool)
+        for slot in range(ready):
+            advance(self._arena, symbols[slot : slot + known], self._sent + slot, bits)
+            yield np.packbits(bits).tobytes()
+        self._sent, self._waiting = self._sent + ready, symbols[ready:]
 
 
 def _memory_bytes(size: Size, options: Options) -> float:
