@@ -7,11 +7,16 @@ from testbed.bench.watched_run import Watched, watched_run
 from testbed.transport.messages import ROLES
 
 _CAP_MB = 1024  # of each process's heap and stacks, mapped but untouched pages included
-_SLACK = 1.25
+_SLACK, _ROUNDS = 1.25, 3
 
 
-def _seconds(run: Watched) -> float:
-    return float(run.result["slots"]["received"]) / run.rate
+def _capped(settings: dict[str, int]) -> Watched:
+    return watched_run(settings, memory_cap_mb=_CAP_MB)
+
+
+def _slowdown(run: Watched, usual: Watched) -> float:
+    ours, theirs = (float(one.result["slots"]["received"]) / one.rate for one in (run, usual))
+    return ours / theirs
 
 
 def _growth(run: Watched, usual: Watched) -> float:
@@ -20,12 +25,13 @@ def _growth(run: Watched, usual: Watched) -> float:
 
 
 def run() -> Iterator[Row]:
-    usual = watched_run({}, memory_cap_mb=_CAP_MB)
+    """Each large run takes turns with the usual one, and the pair of median time ratio counts."""
     larger = {"link.antennas": 640, "link.slots_per_block": 2560, "link.blocks": 2000}
     for key, value in larger.items():
-        large = watched_run({key: value}, memory_cap_mb=_CAP_MB)
+        pairs = [(_capped({key: value}), _capped({})) for _ in range(_ROUNDS)]
+        large, usual = sorted(pairs, key=lambda pair: _slowdown(*pair))[_ROUNDS // 2]
         name = f"{key} = {value:,}"
-        yield Row(f"{name}: time", _seconds(large) / _seconds(usual), "x", at_most=10 * _SLACK)
+        yield Row(f"{name}: time", _slowdown(large, usual), "x", at_most=10 * _SLACK)
         yield Row(
             f"{name}: memory",
             _growth(large, usual),
@@ -33,5 +39,5 @@ def run() -> Iterator[Row]:
             at_most=1.1 if key == "link.blocks" else 2,
             detail=f"largest process {large.peak_mb:.0f} MB",
         )
-    together = watched_run(larger | {"link.blocks": 20}, memory_cap_mb=_CAP_MB)
+    together = _capped(larger | {"link.blocks": 20})
     yield Row("640 antennas and 2,560 slots: memory", together.peak_mb, "MB", at_most=400)
