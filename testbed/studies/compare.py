@@ -156,15 +156,17 @@ def _summary(entry: _Entry, rows: list[Row]) -> Row:
 
 def _lists(config: Config) -> dict[str, list[Any]]:
     """The methods, extra look-aheads and SNRs: the config's own, or else the preset's."""
-    lists = load_config("compare").sweep
-    if others := [key for key in config.sweep if key not in lists]:
+    preset = load_config("compare").sweep
+    if others := [key for key in config.sweep if key not in preset]:
         raise ValueError(
-            f"compare cannot sweep {others[0]}; its [sweep] takes only {', '.join(lists)}. "
+            f"compare cannot sweep {others[0]}; its [sweep] takes only {', '.join(preset)}. "
             "Give the key one value, or use `onebit sweep`"
         )
     if config.precoder.design_snr_db is not None:
         raise ValueError(f"compare finds each method's best {DESIGN_SNR}; leave that key out")
-    lists = lists | config.sweep
+    lists = preset | config.sweep
+    if config.format == 1 and lists[METHOD] == preset[METHOD]:  # as that format's preset had it
+        lists[METHOD] = [method for method in preset[METHOD] if method != "anneal"]
     if len(lists[SNR]) < 2:
         raise ValueError(
             f"compare finds the SNR that each method needs, so it takes no single {SNR}. "
@@ -183,6 +185,7 @@ def run_comparison(
     """Write `compare.csv`, its plot and its report to `out`, and give the rows."""
     config = config.resuming(out)
     lists = _lists(config)
+    config = config.model_copy(update={"sweep": {key: lists[key] for key in config.sweep}})
     snrs_db = lists[SNR]
     entries = _entries(cases(config.model_copy(update={"sweep": {}})), lists)
     # Bad input is found before anything runs.

@@ -100,3 +100,15 @@ def test_waveforms_are_compared_at_one_bit_rate_on_the_same_channels(model):
     assert len({config.counted_bits for config in configs}) == 1
     assert len({simulator.slots for simulator in simulators}) == 1
     assert len({simulator.true_taps(3).tobytes() for simulator in simulators}) == 1
+
+
+def test_the_preset_resumes_a_comparison_of_format_1_with_the_methods_it_had_then(tmp_path):
+    then = "passive max-min max-sum-min block horizon qcm squid zf mf zf-ideal relaxed-limit"
+    small = {"link.blocks": 1, "channel.taps": 2, "sweep.link.snr_db": [0, 12]}
+    first = compare(tmp_path, then.split(), format=1, **small)
+    again = run_comparison(load_config("compare", QUICK | small), tmp_path, 1, None)
+    assert [(row["method"], row["lowest_ber"]) for row in again] == [
+        (row["method"], row["lowest_ber"]) for row in first
+    ]
+    with pytest.raises(ValueError, match="another config"):
+        compare(tmp_path, ["zf", "anneal"], **small)
