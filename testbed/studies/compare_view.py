@@ -1,5 +1,6 @@
 """A comparison as tables, a plot and a page."""
 
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -80,7 +81,7 @@ def _panel(axes: Axes, rows: Sequence[Row], span_db: tuple[float, float]) -> Non
     axes.set_yticks(range(len(rows)), [literal(_name(row), 30) for row in rows])
     axes.set(xlim=span_db, ylim=(len(rows) - 0.4, -0.6))
     axes.set_xlabel(f"SNR for BER {rows[0]['target_ber']:g} (dB)", size=8)
-    axes.set_title(rows[0]["channel"], size=9, loc="left")
+    axes.set_title(textwrap.fill(rows[0]["channel"], 42), size=9, loc="left")
     axes.tick_params(labelsize=8)
     axes.grid(color="0.9", linewidth=0.6)
 
@@ -106,11 +107,13 @@ def show(summary: Sequence[Row], plan: Plan, folder: Path) -> None:
     setting = (
         f"The SNR for BER {summary[0]['target_ber']:g} with {link.antennas} antennas, "
         f"{link.users} users and {link.constellation} unless a case names another, over at most "
-        f"{link.blocks:,} blocks of {link.slots_per_block:,} slots. Delay is in slots. Steady "
-        "leaves out a block's first taps - 1 slots. Names in brackets are bounds."
-        + f" QAM has the {gain} gain."
-        * any("QAM" in name for name in channels)
+        f"{link.blocks:,} blocks of {link.slots_per_block:,} slots. Delay is in slots. "
+        "Names in brackets are bounds."
     )
+    if any("steady" in name for name in channels):
+        setting += " Steady leaves out a block's first taps - 1 slots."
+    if any("QAM" in name for name in channels):
+        setting += f" QAM has the {gain} gain."
     origin = f"Simulated: {'; '.join(plan.simulated)}. Nothing went through a radio."
     plot = _plot(list(channels.values()), folder / "compare", f"Simulated. {setting}")
     sections = [Section("All cases", setting, plot)]
