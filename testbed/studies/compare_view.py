@@ -1,6 +1,5 @@
 """A comparison as tables, a plot and a page."""
 
-import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -81,7 +80,7 @@ def _panel(axes: Axes, rows: Sequence[Row], span_db: tuple[float, float]) -> Non
     axes.set_yticks(range(len(rows)), [literal(_name(row), 30) for row in rows])
     axes.set(xlim=span_db, ylim=(len(rows) - 0.4, -0.6))
     axes.set_xlabel(f"SNR for BER {rows[0]['target_ber']:g} (dB)", size=8)
-    axes.set_title(textwrap.fill(rows[0]["channel"], 42), size=9, loc="left")
+    axes.set_title(literal(rows[0]["channel"], 42), size=9, loc="left")
     axes.tick_params(labelsize=8)
     axes.grid(color="0.9", linewidth=0.6)
 
