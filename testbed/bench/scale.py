@@ -25,7 +25,7 @@ def _growth(run: Watched, usual: Watched) -> float:
 
 
 def run() -> Iterator[Row]:
-    """Each large run takes turns with the usual one, and the pair of median time ratio counts."""
+    """Large and usual runs take turns. The pair with the median time ratio is reported."""
     larger = {"link.antennas": 640, "link.slots_per_block": 2560, "link.blocks": 2000}
     for key, value in larger.items():
         pairs = [(_capped({key: value}), _capped({})) for _ in range(_ROUNDS)]

@@ -165,7 +165,7 @@ def _lists(config: Config) -> dict[str, list[Any]]:
     if config.precoder.design_snr_db is not None:
         raise ValueError(f"compare finds each method's best {DESIGN_SNR}; leave that key out")
     lists = preset | config.sweep
-    if config.format == 1 and lists[METHOD] == preset[METHOD]:  # as that format's preset had it
+    if config.format == 1 and lists[METHOD] == preset[METHOD]:  # its preset had no anneal
         lists[METHOD] = [method for method in preset[METHOD] if method != "anneal"]
     if len(lists[SNR]) < 2:
         raise ValueError(
@@ -185,6 +185,7 @@ def run_comparison(
     """Write `compare.csv`, its plot and its report to `out`, and give the rows."""
     config = config.resuming(out)
     lists = _lists(config)
+    # The config that is stored and compared names the methods that really run.
     config = config.model_copy(update={"sweep": {key: lists[key] for key in config.sweep}})
     snrs_db = lists[SNR]
     entries = _entries(cases(config.model_copy(update={"sweep": {}})), lists)
